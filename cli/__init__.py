@@ -1,0 +1,1 @@
+"""The `hgpmpc` command: parses and prints, nothing else."""

@@ -1,0 +1,66 @@
+"""The entry point: gathers the commands, and turns a user's mistakes into messages."""
+
+import importlib
+import pkgutil
+import sys
+
+import typer
+
+from ..runtime.errors import InputError, ToolError
+from . import commands
+from .common import print_json
+
+_ORDER = [
+    "demo",
+    "init",
+    "logs",
+    "fit",
+    "map",
+    "label",
+    "reference",
+    "export",
+    "sim",
+    "validate",
+    "bench",
+    "run",
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"hgpmpc {version('hgpmpc')}")
+        raise typer.Exit
+
+
+def build_app() -> typer.Typer:
+    """The application, with its commands in the order of the work."""
+    app = typer.Typer(
+        add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+
+    @app.callback()
+    def options(
+        version: bool = typer.Option(False, "--version", callback=_show_version, help="Print the version."),
+    ) -> None:
+        """Turn a robot's logs into a model-predictive controller in C."""
+
+    for name in sorted((m.name for m in pkgutil.iter_modules(commands.__path__)), key=_ORDER.index):
+        app.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
+    return app
+
+
+def main() -> None:
+    """Run the command line. Exit codes: 1 for a failed check or tool, 2 for bad input."""
+    try:
+        build_app()(prog_name="hgpmpc")
+    except (InputError, ToolError, OSError) as error:
+        about_file = isinstance(error, OSError) and error.filename
+        message = (
+            f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and about_file else str(error)
+        )
+        print(f"error: {message}", file=sys.stderr)
+        if "--json" in sys.argv:
+            print_json({"error": message})
+        sys.exit(1 if isinstance(error, ToolError) else 2)

@@ -1,0 +1,1 @@
+"""Loads an exported controller and runs it. Needs only NumPy and onnxruntime."""

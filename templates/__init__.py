@@ -1,0 +1,1 @@
+"""The C sources and Jinja templates, named like the files they become."""
