@@ -1,0 +1,70 @@
+"""The labelled samples that the map rests on, and how a new run joins them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+_MOST_SAMPLES = 20_000
+_FINEST_CELL = 1 / 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    points: np.ndarray  # [n, map variables]
+    labels: np.ndarray  # [n, modes], each row probabilities
+    weights: np.ndarray  # [n]: 1 when new, less once later runs have covered or contradicted the sample
+    runs: np.ndarray  # [n]: the number of the run that it came from
+
+    @classmethod
+    def of_run(cls, points: np.ndarray, labels: np.ndarray, run: int) -> Memory:
+        return cls(points, labels, np.ones(len(points)), np.full(len(points), run, np.int64))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def likeliest(self) -> np.ndarray:
+        return self.labels.argmax(axis=1)
+
+    def take(self, chosen: np.ndarray | slice) -> Memory:
+        return Memory(self.points[chosen], self.labels[chosen], self.weights[chosen], self.runs[chosen])
+
+    def joined(self, other: Memory) -> Memory:
+        return Memory(
+            np.vstack([self.points, other.points]),
+            np.vstack([self.labels, other.labels]),
+            np.concatenate([self.weights, other.weights]),
+            np.concatenate([self.runs, other.runs]),
+        )
+
+    def thinned(self, scale: np.ndarray, most: int = _MOST_SAMPLES) -> Memory:
+        """Samples that share a small cell become one, so that a hover counts once and the size is bounded.
+
+        Dense ground is thinned and sparse ground is left alone: no route is dropped.
+        """
+        if not len(self):
+            return self
+        place = (self.points - self.points.min(axis=0)) / scale
+        size = _FINEST_CELL
+        while True:
+            cells = (place / size).astype(np.int64)
+            keys = np.ravel_multi_index(tuple(cells.T), tuple(cells.max(axis=0) + 1))
+            distinct, group = np.unique(keys, return_inverse=True)
+            if len(distinct) <= most:
+                break
+            size *= 1.5
+        total = np.bincount(group, self.weights)
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return np.column_stack([np.bincount(group, self.weights * column) / total for column in values.T])
+
+        newest = np.zeros(len(distinct), np.int64)
+        np.maximum.at(newest, group, self.runs)
+        return Memory(mean(self.points), mean(self.labels), np.minimum(total, 1.0), newest)
+
+    def weighed(self, factors: np.ndarray) -> Memory:
+        """Weights times `factors`, without the samples that then no longer count."""
+        weights = self.weights * factors
+        return replace(self, weights=weights).take(weights > 0.01)

@@ -1,0 +1,165 @@
+"""What a model keeps of its map, so that runs on different days add up."""
+
+from __future__ import annotations
+
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...runtime.errors import InputError
+from .grid import PALETTE, Grid, palette_bytes
+from .memory import Memory
+from .siren import Siren
+
+if TYPE_CHECKING:
+    from ..model import Model
+
+FORMAT_VERSION = 1
+_INDEX, _ARRAYS = "map.json", "map.npz"
+_MEMORY_PARTS = ("points", "labels", "weights", "runs")
+_SIREN_PARTS = ("low", "high", "origin", "gain")
+
+
+@dataclass(frozen=True)
+class MappedRun:
+    digest: str
+    unknown: int  # samples that no mode explained
+    again: bool = False  # a mode was added since, which may explain them: the log may be mapped once more
+
+
+@dataclass(frozen=True, eq=False)
+class MapState:
+    """The map is `siren` where there is one, and `grid` approximates it; otherwise the map is `grid`."""
+
+    memory: Memory
+    grid: Grid
+    siren: Siren | None
+    runs: tuple[MappedRun, ...]
+
+    def probabilities(self, points: np.ndarray) -> np.ndarray:
+        return (self.siren or self.grid).probabilities(points)
+
+    def with_modes(self, old: Sequence[str], new: Sequence[str]) -> MapState:
+        """The same map over other modes. An added mode is nowhere likelier than the kept ones."""
+        kept = np.array([name in old for name in new])
+        source = [list(old).index(name) for name in new if name in old]
+
+        def columns(table: np.ndarray, fill: np.ndarray | float) -> np.ndarray:
+            result = np.empty((*table.shape[:-1], len(new)), table.dtype)
+            result[...] = fill
+            result[..., kept] = table[..., source]
+            return result
+
+        mixtures = self.grid.mixtures
+        mixtures = columns(mixtures, mixtures.min(axis=1, keepdims=True))
+        labels = columns(self.memory.labels, 0.0)
+        share = labels.sum(axis=1)
+        memory = replace(self.memory, labels=labels / np.maximum(share, 1e-300)[:, None]).take(share > 0.5)
+        siren = self.siren
+        if siren is not None:
+            last = siren.layers[-1]
+            typical = last[:, source or slice(None)].mean(axis=1, keepdims=True)
+            typical[-1] -= 2
+            siren = replace(
+                siren,
+                layers=(*siren.layers[:-1], columns(last, typical)),
+                moments=(
+                    *siren.moments[:-1],
+                    columns(siren.moments[-1], siren.moments[-1].mean(-1, keepdims=True)),
+                ),
+            )
+        added = not kept.all()
+        runs = tuple(replace(run, again=run.again or (added and run.unknown > 0)) for run in self.runs)
+        return MapState(memory, replace(self.grid, palette=palette_bytes(mixtures)), siren, runs)
+
+    def to_files(self) -> dict[str, bytes]:
+        grid, siren = self.grid, self.siren
+        arrays = {name: getattr(self.memory, name) for name in _MEMORY_PARTS}
+        arrays |= {"low": grid.low, "scale": grid.scale, "axes": np.stack(grid.axes)}
+        arrays |= {"cells": grid.cells, "palette": grid.palette}
+        network = None
+        if siren is not None:
+            network = {"omega0": siren.omega0, "steps": siren.steps, "layers": len(siren.layers)}
+            arrays |= {f"siren_{name}": getattr(siren, name) for name in _SIREN_PARTS}
+            arrays |= {f"layer_{i}": layer for i, layer in enumerate(siren.layers)}
+            arrays |= {f"moments_{i}": moments for i, moments in enumerate(siren.moments)}
+        stream = io.BytesIO()
+        np.savez(stream, allow_pickle=False, **arrays)
+        index = {"format": FORMAT_VERSION, "runs": [asdict(run) for run in self.runs], "siren": network}
+        return {_INDEX: (json.dumps(index, indent=1) + "\n").encode(), _ARRAYS: stream.getvalue()}
+
+    @classmethod
+    def from_files(cls, files: Mapping[str, bytes], where: str | Path) -> MapState:
+        """Read what `to_files` gave; other files are ignored. `where` names the model in messages."""
+        for name in (_INDEX, _ARRAYS):
+            if name not in files:
+                raise InputError(f"{where}: the model is damaged: {name} is missing")
+        try:
+            index = json.loads(files[_INDEX])
+            newer = index["format"] > FORMAT_VERSION
+            state = None if newer else cls._read(index, files[_ARRAYS])
+        except (
+            *(ValueError, KeyError, TypeError, IndexError, EOFError, OSError, RuntimeError),
+            *(zipfile.BadZipFile, zlib.error),
+        ) as error:
+            raise InputError(f"{where}: the map ({_INDEX}, {_ARRAYS}) is damaged: {error}") from error
+        if state is None:
+            raise InputError(
+                f"{where}: {_INDEX} has format {index['format']}, and this hgpmpc reads up to "
+                f"{FORMAT_VERSION}. Upgrade hgpmpc."
+            )
+        return state
+
+    @classmethod
+    def _read(cls, index: dict, content: bytes) -> MapState:
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            arrays = dict(archive)
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise ValueError("it holds values that are not finite")
+        memory = Memory(*(arrays[name] for name in _MEMORY_PARTS))
+        grid = Grid(arrays["low"], arrays["scale"], tuple(arrays["axes"]), arrays["cells"], arrays["palette"])
+        (samples, variables), modes = memory.points.shape, memory.labels.shape[1]
+        if not (
+            len(memory.labels) == len(memory.weights) == len(memory.runs) == samples
+            and len(grid.low) == len(grid.scale) == len(grid.axes) == grid.cells.ndim == variables
+            and grid.palette.shape == (PALETTE, modes)
+            and all(table.dtype == np.uint8 for table in (grid.palette, grid.cells, *grid.axes))
+            and all(axis.max() < count for axis, count in zip(grid.axes, grid.cells.shape, strict=True))
+        ):
+            raise ValueError("its tables do not fit each other")
+        siren, network = None, index["siren"]
+        if network is not None:
+            low, high, origin, gain = (arrays[f"siren_{name}"] for name in _SIREN_PARTS)
+            layers = tuple(arrays[f"layer_{i}"] for i in range(network["layers"]))
+            moments = tuple(arrays[f"moments_{i}"] for i in range(network["layers"]))
+            siren = Siren(
+                low, high, origin, gain, float(network["omega0"]), layers, moments, int(network["steps"])
+            )
+            if siren.probabilities(np.zeros((1, variables))).shape != (1, modes):
+                raise ValueError("its network does not fit its tables")
+        return cls(memory, grid, siren, tuple(MappedRun(**run) for run in index["runs"]))
+
+
+def map_grid(model: Model) -> Grid:
+    """The table that firmware gets."""
+    if model.map is None:
+        return Grid.uniform(len(model.problem.map_over), len(model.modes))
+    return model.map.grid
+
+
+def map_probabilities(model: Model, points: np.ndarray) -> np.ndarray:
+    """Each mode's probability [n, modes] at `points` [n, map variables]; all equal before any mapping."""
+    points = np.asarray(points, dtype=float)
+    map_over = list(model.problem.map_over)
+    if points.ndim != 2 or points.shape[1] != len(map_over):
+        raise InputError(f"map points must be rows of {map_over}, not an array of shape {points.shape}")
+    if model.map is None:
+        return np.full((len(points), len(model.modes)), 1 / len(model.modes))
+    return model.map.probabilities(points)
