@@ -1,0 +1,163 @@
+"""A table's time column, in seconds."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Collection
+
+import numpy as np
+
+from ...runtime.errors import InputError
+from .encoding import printable
+from .names import fold, nearest, quoted, split_unit
+from .series import usual_interval
+from .table import Table
+
+TICKS_PER_SECOND = {
+    "s": 1.0,
+    "ms": 1e3,
+    "us": 1e6,
+    "ns": 1e9,
+    "min": 1 / 60,
+    "h": 1 / 3600,
+    "days": 1 / 86400,
+}
+_GUESSED_UNITS = ("s", "ms", "us", "ns")
+_UNIT_WORDS = {
+    "s": "s|secs?|seconds?",
+    "ms": "ms|msecs?|millis|milliseconds?",
+    "us": "[uμ]s|usecs?|micros|microseconds?",
+    "ns": "ns|nsecs?|nanos|nanoseconds?",
+    "min": "min|minutes?",
+    "h": "h|hours?",
+    "days": "days?",
+}
+_TIME_NAMES = (
+    "t",
+    "time",
+    "time_?stamp",
+    "stamp",
+    "time_?(boot|unix|utc)|elapsed(_time)?",
+    "date_?time",
+    "date",
+)
+_YEARS_2000_TO_2100 = (0.946e9, 4.1e9)
+
+
+def time_column(table: Table, taken: Collection[str]) -> tuple[int, str | None]:
+    """The column that holds the time, and the unit that its header states. `taken` names are other things."""
+    any_unit = "|".join(_UNIT_WORDS[unit] for unit in _GUESSED_UNITS)
+    stems = {
+        i: fold(split_unit(name)[0]).strip("_") for i, name in enumerate(table.names) if name not in taken
+    }
+    patterns = [
+        *_TIME_NAMES,
+        *(f"({name})_?({any_unit})" for name in _TIME_NAMES),
+        "millis|micros|seconds|utc",
+    ]
+    for pattern in patterns:
+        if found := [i for i, stem in stems.items() if re.fullmatch(pattern, stem)]:
+            # Beside a column "t", a column "T" is a thrust or a temperature.
+            place = found[0] if len(found) == 1 else table.place(stems[found[0]])
+            return place, stated_unit(table, place)
+    raise InputError(
+        f"{table.where}: no time column 't'; nearest: {nearest('time', table.names)}. "
+        'Name yours with LogFormat(time="...")'
+    )
+
+
+def stated_unit(table: Table, place: int) -> str | None:
+    """The unit in a header such as "time [ms]", "time_us" or "TimeUS", or in a row of units."""
+    name = fold(split_unit(table.names[place])[0])
+    for unit, words in _UNIT_WORDS.items():
+        in_name = unit in _GUESSED_UNITS and re.fullmatch(
+            f"(.*_|)({words})|(time|timestamp)(?!s$)({words})", name
+        )
+        if in_name or re.fullmatch(words, fold(table.units[place])):
+            return unit
+    return None
+
+
+def guess_unit(ticks: np.ndarray, dt: float, where: str) -> str:
+    """The one unit in which these times make a log for a step of `dt`; an error if there is not just one."""
+    known = np.sort(ticks[np.isfinite(ticks)])
+    interval = usual_interval(known)
+    if interval == 0:
+        return "s"
+    for unit in _GUESSED_UNITS:
+        date, period = known[len(known) // 2] / TICKS_PER_SECOND[unit], interval / TICKS_PER_SECOND[unit]
+        if _YEARS_2000_TO_2100[0] < date < _YEARS_2000_TO_2100[1] and 5e-5 < period < max(10 * dt, 2):
+            return unit
+    if 5e-5 <= interval < 0.9:
+        return "s"
+    fitting = [u for u in _GUESSED_UNITS if max(1.2e-4, dt / 499) < interval / TICKS_PER_SECOND[u] <= 4 * dt]
+    # Times that count 1, 2, 3 may as well be seconds or row numbers as milliseconds.
+    if len(fitting) == 1 and (fitting == ["s"] or interval > 1.5):
+        return fitting[0]
+    raise InputError(
+        f"{where}: the time rises by {interval:g} a row, which leaves its unit unclear. State it with "
+        f'LogFormat(time_unit="ms"), or in the header, as in "t [ms]". Units: {", ".join(TICKS_PER_SECOND)}'
+    )
+
+
+def unit_by_overlap(ticks: np.ndarray, seconds: np.ndarray) -> str:
+    """The unit in which these times best match those of another file of the same run."""
+    own, other = (np.nanquantile(times, [0.01, 0.99]) for times in (ticks, seconds))
+    return min(_GUESSED_UNITS, key=lambda unit: _mismatch(own / TICKS_PER_SECOND[unit], other))
+
+
+def _mismatch(own: np.ndarray, other: np.ndarray) -> float:
+    overlap = min(own[1], other[1]) - max(own[0], other[0])
+    return float(-overlap / (max(own[1], other[1]) - min(own[0], other[0]) + 1e-12))
+
+
+def date_seconds(table: Table, place: int, time_format: str | None) -> np.ndarray:
+    """A column of dates or times of day, as seconds. Dates count from 1970, in UTC if they name no zone."""
+    import pandas as pd
+
+    codes, written = table.cells(place)
+    cells = pd.Series([printable(cell).strip() for cell in written], dtype=object)
+    if time_format is None:
+        cells = cells.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+    example = next((cell for cell in cells[:100] if re.search(r"\d", cell)), cells[0])
+    at = f"{table.where}, column {quoted(table.names[place])}"
+    advice = 'state the form, as in LogFormat(time_format="%d/%m/%Y %H:%M:%S.%f")'
+    if time_format is None and re.fullmatch(r"(\d+:)?\d+:\d\d(\.\d+)?", example):
+        parts = cells.str.extract(r"^(?:([0-9]+):)?([0-9]+):([0-9]{2}(?:\.[0-9]+)?)$").astype(float)
+        seconds = (3600 * parts[0].fillna(0) + 60 * parts[1] + parts[2]).to_numpy(copy=True)[codes]
+        known = np.isfinite(seconds)
+        seconds[known] = np.unwrap(seconds[known], period=86400 if example.count(":") == 2 else 3600)
+        return seconds
+
+    def parse(form: str) -> np.ndarray:
+        # Loggers leave out the fraction on a whole second.
+        dates = pd.to_datetime(cells, format=form, utc=True, errors="coerce")
+        seconds = (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(float)
+        return (
+            np.where(np.isnan(seconds), parse(form.replace(".%f", "")), seconds) if ".%f" in form else seconds
+        )
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            readings = [parse(form) for form in ([time_format] if time_format else _date_forms(example))]
+    except (ValueError, OverflowError, re.error) as error:
+        raise InputError(f"{at}: cannot read times such as {quoted(example)}: {error}") from None
+    readings.sort(key=lambda seconds: np.isnan(seconds).sum())
+    if not readings or np.isnan(readings[0][codes]).mean() > 0.5:
+        raise InputError(f"{at}: {quoted(example)} is not a time that is understood; {advice}")
+    tied = len(readings) > 1 and np.isnan(readings[0]).sum() == np.isnan(readings[1]).sum()
+    if tied and not np.array_equal(readings[0], readings[1], equal_nan=True):
+        raise InputError(f"{at}: in {quoted(example)} either the day or the month comes first; {advice}")
+    return readings[0][codes]
+
+
+def _date_forms(example: str) -> list[str]:
+    from pandas.tseries.api import guess_datetime_format
+
+    if re.match(r"\d{4}([-/.]\d|\d{4}T)", example):
+        return ["ISO8601"]
+    orders = [True] if re.match(r"\d+\.\d+\.", example) else [True, False]
+    forms = {guess_datetime_format(example, dayfirst=day_first) for day_first in orders}
+    return sorted(re.sub(r"%S(\.%f)?", "%S.%f", form) for form in forms if form)

@@ -1,0 +1,215 @@
+"""Formulas over a log's signals.
+
+A model folder stores them as text, so they are never run as Python. The text is parsed, and only numbers,
+signal names and the operators and functions listed here are given a meaning.
+"""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...runtime.errors import InputError
+from . import series
+from .limits import MAX_FORMULA_LENGTH
+from .names import nearest, quoted
+from .series import Series
+
+_MAX_DEPTH = 100
+_BACKTICKS = "put a column's name in `backticks` if it is not made of letters, digits, dots and [0]"
+
+
+def _roll(w: Any, x: Any, y: Any, z: Any) -> Any:
+    return np.arctan2(2 * (w * x + y * z), w * w - x * x - y * y + z * z)
+
+
+def _pitch(w: Any, x: Any, y: Any, z: Any) -> Any:
+    return np.arcsin(np.clip(2 * (w * y - x * z) / (w * w + x * x + y * y + z * z), -1, 1))
+
+
+def _yaw(w: Any, x: Any, y: Any, z: Any) -> Any:
+    return np.arctan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+
+
+def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
+    """The test as 1 or 0, and unknown where one of its arguments is."""
+    return lambda *values: np.where(np.isnan(sum(0 * value for value in values)), np.nan, test(*values))
+
+
+# Name: (number of arguments, function of their values).
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    **{name: (1, getattr(np, name)) for name in "abs sign sqrt exp log floor sin cos tan tanh".split()},  # noqa: SIM905
+    "asin": (1, np.arcsin),
+    "acos": (1, np.arccos),
+    "atan": (1, np.arctan),
+    "radians": (1, np.radians),
+    "degrees": (1, np.degrees),
+    "atan2": (2, np.arctan2),
+    "hypot": (2, np.hypot),
+    "min": (2, np.minimum),
+    "max": (2, np.maximum),
+    "clip": (3, np.clip),
+    "where": (3, lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no))),
+    "roll": (4, _roll),
+    "pitch": (4, _pitch),
+    "yaw": (4, _yaw),
+}
+_OVER_TIME = {"integral": series.integral, "derivative": series.derivative, "unwrap": series.unwrap}
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_TESTS: dict[type, Callable[..., Any]] = {
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Not: np.logical_not,
+}
+
+
+@dataclass(frozen=True)
+class _Call:
+    function: Callable[..., Any]
+    arguments: tuple[_Call | str | float, ...]
+    kind: str = "value"  # or "test", or "over time"
+
+
+_Node = _Call | str | float
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula. A lone signal is `Formula(name)`."""
+
+    root: _Node
+
+    @property
+    def signals(self) -> list[str]:
+        """The names of the signals that it reads."""
+        if isinstance(self.root, _Call):
+            return list(dict.fromkeys(name for node in self.root.arguments for name in Formula(node).signals))
+        return [self.root] if isinstance(self.root, str) else []
+
+    def evaluate(self, signal: Callable[[str], Series]) -> Series | float:
+        """Its value over time. Each part is worked out on its own signals' clock before parts are joined."""
+        node = self.root
+        if not isinstance(node, _Call):
+            return signal(node) if isinstance(node, str) else node
+        arguments = [Formula(argument).evaluate(signal) for argument in node.arguments]
+        with np.errstate(all="ignore"):
+            if node.kind == "over time":
+                return node.function(*arguments)
+            result = series.combine(node.function, arguments)
+        return replace(result, blend="hold") if node.kind == "test" and isinstance(result, Series) else result
+
+
+def parse_formula(text: str, where: str) -> Formula:
+    """Parses the text, or says what in it is not allowed."""
+    if len(text) > MAX_FORMULA_LENGTH:
+        raise InputError(f"{where}: the formula is longer than the limit of {MAX_FORMULA_LENGTH} characters")
+    source = re.sub(r"`([^`]+)`|\s+", lambda part: repr(part[1]) if part[1] else " ", text).strip()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(source, mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"{where}: {quoted(text)} is not a formula; {_BACKTICKS}") from None
+    try:
+        if re.search(r"[#'\"]", re.sub(r"`[^`]+`", "", text)):
+            raise InputError(f"quotation marks and comments are not allowed; {_BACKTICKS}")
+        return Formula(_translate(tree.body, 0))
+    except (InputError, OverflowError) as error:
+        raise InputError(f"{where}: in {quoted(text)}, {error}") from None
+    except RecursionError:
+        raise InputError(f"{where}: the formula is nested too deeply") from None
+
+
+def _translate(node: ast.expr, depth: int) -> _Node:
+    if depth > _MAX_DEPTH:
+        raise RecursionError
+
+    def each(*nodes: ast.expr) -> tuple[_Node, ...]:
+        return tuple(_translate(child, depth + 1) for child in nodes)
+
+    match node:
+        case ast.Constant(value=str(name)):
+            return name
+        case ast.Constant(value=int(number) | float(number)):
+            return float(number)
+        case ast.Name(id="pi"):
+            return math.pi
+        case ast.Name() | ast.Attribute() | ast.Subscript():
+            return _signal_name(node)
+        case ast.BinOp() if type(node.op) in _ARITHMETIC:
+            return _Call(_ARITHMETIC[type(node.op)], each(node.left, node.right))
+        case ast.UnaryOp() if type(node.op) in _ARITHMETIC:
+            return _Call(_ARITHMETIC[type(node.op)], each(node.operand))
+        case ast.UnaryOp(op=ast.Not()):
+            return _test(ast.Not, each(node.operand))
+        case ast.BoolOp():
+            return _chain(type(node.op), each(*node.values))
+        case ast.Compare() if all(type(op) in _TESTS for op in node.ops):
+            sides = each(node.left, *node.comparators)
+            return _chain(ast.And, tuple(_test(type(op), sides[i : i + 2]) for i, op in enumerate(node.ops)))
+        case ast.Call(func=ast.Name(id=name), keywords=[]):
+            return _function(name, each(*node.args))
+        case ast.BinOp(op=ast.BitXor()):
+            raise InputError("write a power as **")
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+            raise InputError("join conditions with 'and' and 'or'")
+    raise InputError(f"{quoted(ast.unparse(node))} is not allowed")
+
+
+def _test(operator: type, arguments: tuple[_Node, ...]) -> _Call:
+    return _Call(_truth(_TESTS[operator]), arguments, "test")
+
+
+def _chain(operator: type, terms: tuple[_Node, ...]) -> _Node:
+    if len(terms) == 1:
+        return terms[0]
+    half = len(terms) // 2
+    return _test(operator, (_chain(operator, terms[:half]), _chain(operator, terms[half:])))
+
+
+def _function(name: str, arguments: tuple[_Node, ...]) -> _Call:
+    if name in _OVER_TIME:
+        if len(arguments) != 1 or not Formula(arguments[0]).signals:
+            raise InputError(f"{name} takes one signal")
+        return _Call(_OVER_TIME[name], arguments, "over time")
+    if name not in _FUNCTIONS:
+        known = nearest(name, [*_FUNCTIONS, *_OVER_TIME], 3)
+        raise InputError(f"there is no function {name!r} (nearest: {known}); {_BACKTICKS}")
+    count, function = _FUNCTIONS[name]
+    if len(arguments) != count:
+        raise InputError(f"{name} takes {count} argument(s), not {len(arguments)}")
+    return _Call(function, arguments)
+
+
+def _signal_name(node: ast.expr) -> str:
+    match node:
+        case ast.Name():
+            return node.id
+        case ast.Attribute():
+            return f"{_signal_name(node.value)}.{node.attr}"
+        case ast.Subscript(slice=ast.Constant(value=int(index))):
+            return f"{_signal_name(node.value)}[{index}]"
+    raise InputError(f"{quoted(ast.unparse(node))} is not a signal's name; {_BACKTICKS}")

@@ -1,0 +1,158 @@
+"""Finding a text table's separator, header and decimal mark from its first lines."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ...runtime.errors import InputError
+from .encoding import printable
+from .limits import MAX_COLUMNS, MAX_LINE_BYTES
+from .names import split_unit, tidy
+from .numbers import decimal_mark, looks_numeric
+
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_SAMPLE_ROWS = 300
+_UNIT = re.compile(r"[(\[].*[)\]]|-|%|°\w?|([mckuµn]?(m|s|g|N|V|A)|sec|rad|deg|Hz|rpm|Nm|Pa|W|K)([/^²].*)?")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a table is written. Its data follow line `header_end`."""
+
+    separator: str
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    header_end: int
+    decimal: str
+
+
+def records(data: bytes, separator: str, where: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record's last line number and cells."""
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", errors="surrogateescape")
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    last = 0
+    try:
+        for row in reader:
+            if reader.line_num > last + 1 and _swallowed_rows(row, separator):
+                raise InputError(f"{where}, line {last + 1}: a quotation mark is not closed")
+            last = reader.line_num
+            yield last, row
+    except csv.Error:
+        raise InputError(f"{where}, line {last + 1}: a cell has no end; is a quotation mark open?") from None
+
+
+def _swallowed_rows(row: list[str], separator: str) -> bool:
+    """Whether a quoted cell of several lines holds rows of the table, and not a note."""
+    later_lines = (line for cell in row for line in cell.split("\n")[1:])
+    return any(separator in line and any(map(looks_numeric, line.split(separator))) for line in later_lines)
+
+
+def find_layout(data: bytes, where: str) -> Layout:
+    """The reading of the first lines that has a header and finds the most digits in whole numbers."""
+    head = data[: 2 * MAX_LINE_BYTES].splitlines(keepends=True)[:_SAMPLE_ROWS]
+    if any(len(line) > MAX_LINE_BYTES for line in head):
+        raise InputError(f"{where}: a line is longer than the limit of {MAX_LINE_BYTES // 1024**2} MiB")
+    sample = b"".join(head)
+    if not sample.strip():
+        raise InputError(f"{where}: the file is empty")
+    if sample.lstrip().startswith((b'{"', b"[{", b"{\n", b"[\n", b"<?xml", b"<!")):
+        raise InputError(f"{where}: this is JSON or markup, not a table; save it as CSV")
+    readings: list[tuple[int, Layout | InputError]] = []
+    for separator in _SEPARATORS:
+        try:
+            rows = [(line, _trimmed(row)) for line, row in records(sample, separator, where)]
+        except InputError as error:
+            readings.append((0, error))
+            continue
+        rows = [(line, row) for line, row in rows if row]
+        score = sum(len(cell) for _, row in rows if len(row) > 1 for cell in row if looks_numeric(cell))
+        try:
+            readings.append((score, _layout(rows, separator, where)))
+        except InputError as error:
+            readings.append((score, error))
+    tables = [(score, found) for score, found in readings if isinstance(found, Layout) and score]
+    best = max(tables or readings, key=lambda reading: reading[0])[1]
+    if isinstance(best, InputError):
+        raise best
+    return best
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    cells = [cell.strip() for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _layout(rows: list[tuple[int, list[str]]], separator: str, where: str) -> Layout:
+    if any(len(row) > MAX_COLUMNS for _, row in rows):
+        raise InputError(f"{where}: more than the limit of {MAX_COLUMNS:,} columns")
+    if separator == " ":
+        rows = [(line, row[1:] if row[0] in "#%" else row) for line, row in rows if row not in (["#"], ["%"])]
+    numeric = [any(map(looks_numeric, row)) for _, row in rows]
+    if not any(numeric):
+        raise InputError(f"{where}: no rows of numbers were found")
+    widths = Counter(len(row) for (_, row), is_data in zip(rows, numeric, strict=True) if is_data)
+    width = max(widths, key=lambda cells: (widths[cells] * cells, cells))
+    place = _header_place([row for _, row in rows], numeric, width)
+    if place is None:
+        raise InputError(f"{where}: no header was found; a row above the numbers must name the columns")
+    line, header = rows[place]
+    body = rows[place + 1 :]
+    names = [tidy(printable(cell)) for cell in header]
+    names[0] = names[0].lstrip("#%/ ") if names[0].startswith(("#", "%", "//")) else names[0]
+    units = [split_unit(name)[1] for name in names]
+    if not numeric[place + 1] and _is_units(body[0][1]):
+        line, stated = body.pop(0)
+        units[: len(stated)] = [printable(cell).strip("()[] ") for cell in stated[: len(units)]]
+    if width == len(names) + 1 and len(body) > 2 and _is_counter([row[0] for _, row in body[:20]]):
+        names, units = ["", *names], ["", *units]
+    if width > len(names):
+        cause = "; are there decimal commas between the separating commas?" if separator == "," else ""
+        raise InputError(f"{where}, line {line}: {len(names)} names for rows of {width} cells{cause}")
+    decimal = decimal_mark((cell for _, row in body for cell in row), separator)
+    return Layout(separator, tuple(names), tuple(units), line, decimal)
+
+
+def _header_place(rows: list[list[str]], numeric: list[bool], width: int) -> int | None:
+    """The header is a row of words over a row of numbers: the one with the most different names."""
+    best, most, block = None, (False, 0), []
+    for place, row in enumerate(rows):
+        if not numeric[place]:
+            block.append(place)
+            continue
+        if len(row) < min(width, 2) or row[0].startswith("#"):
+            continue
+        # Among title, group and unit rows, the names are the lowest full row that is not of units.
+        ranks = {
+            i: (len(rows[i]) >= width - 1, not _is_units(rows[i]), len({*rows[i]} - {""})) for i in block
+        }
+        if ranks:
+            top = max(reversed(block), key=ranks.__getitem__)
+            if (ranks[top][0], ranks[top][2]) > most:
+                best, most = top, (ranks[top][0], ranks[top][2])
+        block = []
+    if not most[0] and len(rows) > 1 and len(rows[0]) == len(rows[1]):
+        # Some columns are named by numbers.
+        pairs = zip(rows[0], rows[1], strict=True)
+        if any(name[:1].isalpha() and looks_numeric(cell) for name, cell in pairs):
+            return 0
+    return best
+
+
+def _is_units(row: list[str]) -> bool:
+    cells = [cell for cell in row if cell]
+    return (
+        2 * sum(bool(_UNIT.fullmatch(printable(cell))) for cell in cells) >= len(cells) or len({*cells}) == 1
+    )
+
+
+def _is_counter(cells: list[str]) -> bool:
+    return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))

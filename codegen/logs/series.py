@@ -1,0 +1,154 @@
+"""One signal on its own clock, and the ways to read it at other times."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Literal
+
+import numpy as np
+
+Blend = Literal["linear", "hold", "nearest"]
+
+
+@dataclass(frozen=True)
+class Series:
+    """Values at increasing times. The signal is known between two samples only where they are `joined`."""
+
+    t: np.ndarray
+    values: np.ndarray
+    joined: np.ndarray
+    period: float  # the usual time between samples of the slowest signal in it
+    blend: Blend = "linear"
+
+    def before(self, times: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
+        """For each time, the last sample not after it; -1 if there is none."""
+        return np.searchsorted(self.t, times + tolerance, side="right") - 1
+
+    def covers(self, times: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
+        """Whether the signal is known at each time."""
+        if not len(self.t):
+            return np.zeros(len(times), bool)
+        left = self.before(times, tolerance)
+        return (left >= 0) & (np.append(self.joined, False)[left] | (times - self.t[left] <= tolerance))
+
+    def at(self, times: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
+        """The signal at times that it covers. Within `tolerance` of a sample, that very sample."""
+        left = self.before(times, tolerance).clip(0)
+        if self.blend == "hold" or not len(times):
+            return self.values[left]
+        right = np.minimum(left + 1, len(self.t) - 1)
+        past = times - self.t[left]
+        between = (past > tolerance) & (right > left)
+        share = np.divide(past, self.t[right] - self.t[left], out=np.zeros(len(times)), where=between)
+        if self.blend == "nearest":
+            return self.values[np.where(share > 0.5, right, left)]
+        return np.where(
+            between, (1 - share) * self.values[left] + share * self.values[right], self.values[left]
+        )
+
+    def averages(self, times: np.ndarray, tolerance: float) -> np.ndarray:
+        """The mean of the held signal from each time to the next. The last time gets the value held then."""
+        result = self.values[self.before(times, tolerance).clip(0)]
+        step = np.searchsorted(times, self.t, side="right").clip(1, len(times) - 1) - 1
+        inside = (self.t > times[step] + tolerance) & (self.t < times[step + 1] - tolerance)
+        inside[0] = False
+        # Each change inside a step counts for the share of the step that is left. Sums stay within one
+        # step, so a wild value spoils no other, and a constant comes through exactly.
+        changes, step = np.flatnonzero(inside), step[inside]
+        share = (times[step + 1] - self.t[changes]) / (times[step + 1] - times[step])
+        return result + np.bincount(
+            step, share * (self.values[changes] - self.values[changes - 1]), len(times)
+        )
+
+    def only(self, kept: np.ndarray) -> Series:
+        """The kept samples, with a gap wherever one was left out."""
+        if kept.all():
+            return self
+        places = np.flatnonzero(kept)
+        joined = self.joined[places[:-1]] & (np.diff(places) == 1)
+        return replace(self, t=self.t[places], values=self.values[places], joined=joined)
+
+    def spans(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first and last time of each unbroken stretch."""
+        if not len(self.t):
+            return self.t, self.t
+        return self.t[np.append(True, ~self.joined)], self.t[np.append(~self.joined, True)]
+
+    def held_on(self, duration: float) -> Series:
+        """The signal with the last value of each stretch held for up to `duration` more."""
+        ends = np.flatnonzero(np.append(~self.joined, True))
+        until = self.t[ends] + np.minimum(duration, 0.9 * np.append(np.diff(self.t), np.inf)[ends])
+        ends, until = ends[until > self.t[ends]], until[until > self.t[ends]]
+        return replace(
+            self,
+            t=np.insert(self.t, ends + 1, until),
+            values=np.insert(self.values, ends + 1, self.values[ends]),
+            joined=np.insert(self.joined, ends, True),
+        )
+
+
+def usual_interval(t: np.ndarray) -> float:
+    """The median time between different sorted times; 0 if there are fewer than two."""
+    intervals = np.diff(t)
+    intervals = intervals[intervals > 0]
+    return float(np.quantile(intervals, 0.5, method="lower")) if len(intervals) else 0.0
+
+
+def longest_interval(period: float, dt: float) -> float:
+    """The longest time between samples that is not a gap: one lost sample is, unless it is far below a step."""
+    return max(1.75 * period, 0.5 * dt)
+
+
+def combine(function: Callable[..., np.ndarray], operands: Sequence[Series | float]) -> Series | float:
+    """Applies a function to signals and constants, at every time at which one signal has a sample."""
+    signals = [operand for operand in operands if isinstance(operand, Series)]
+    if not signals:
+        return float(function(*map(np.float64, operands)))  # type: ignore[arg-type]
+    t = signals[0].t
+    if all(signal.t is t or np.array_equal(signal.t, t) for signal in signals):
+        joined = reduce(np.logical_and, (signal.joined for signal in signals))
+        arguments = [operand.values if isinstance(operand, Series) else operand for operand in operands]
+    else:
+        t = reduce(np.union1d, (signal.t for signal in signals))
+        t = t[reduce(np.logical_and, (signal.covers(t) for signal in signals))]
+        joined = reduce(np.logical_and, (np.append(s.joined, False)[s.before(t[:-1])] for s in signals))
+        arguments = [operand.at(t) if isinstance(operand, Series) else operand for operand in operands]
+    blend = next((signal.blend for signal in signals if signal.blend != "hold"), "hold")
+    values = np.asarray(function(*arguments), dtype=float)
+    return Series(t, values, joined, max(signal.period for signal in signals), blend)  # type: ignore[arg-type]
+
+
+def common_spans(signals: Sequence[Series], tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """The stretches of time in which every signal is known, each widened by `tolerance`."""
+    spans = [signal.spans() for signal in signals]
+    starts = np.concatenate([start for start, _ in spans]) - tolerance
+    ends = np.concatenate([end for _, end in spans]) + tolerance
+    edges = np.concatenate([starts, ends])
+    order = np.argsort(edges, kind="stable")
+    depth = np.cumsum(np.where(order < len(starts), 1, -1))
+    opening = np.flatnonzero(depth == len(signals))
+    return edges[order[opening]], edges[order[opening + 1]]
+
+
+def integral(signal: Series) -> Series:
+    """The running trapezoid sum from the first sample. It stands still across a gap."""
+    signal = signal.only(np.isfinite(signal.values))
+    areas = np.where(signal.joined, np.diff(signal.t) * (signal.values[1:] + signal.values[:-1]) / 2, 0.0)
+    return replace(signal, values=np.append(0.0, np.cumsum(areas))[: len(signal.t)])
+
+
+def derivative(signal: Series) -> Series:
+    """The central difference, which is unknown at the ends of a stretch."""
+    values = np.full(len(signal.t), np.nan)
+    if len(signal.t) > 2:
+        inner = signal.joined[1:] & signal.joined[:-1]
+        values[1:-1] = np.where(inner, np.gradient(signal.values, signal.t)[1:-1], np.nan)
+    return replace(signal, values=values)
+
+
+def unwrap(signal: Series) -> Series:
+    """The angle without its jumps of a whole turn."""
+    signal = signal.only(np.isfinite(signal.values))
+    return replace(signal, values=np.unwrap(signal.values))

@@ -1,0 +1,107 @@
+"""The binary log of the Crazyflie's uSD deck, versions 1 and 2.
+
+All numbers are little-endian, and names end in a zero byte.
+
+    header   0xBC, version (u16), number of events (u16)
+    event    id (u16), name, number of variables (u16), then each variable as "name(c)", c a `struct` code
+    record   event id (u16), time (version 1: u32 milliseconds; version 2: u64 microseconds), its variables
+    end      CRC-32 of all that precedes (u32)
+"""
+
+from __future__ import annotations
+
+import re
+import zlib
+from array import array
+
+import numpy as np
+
+from ...runtime.errors import InputError
+from .limits import MAX_ROWS
+from .stream import BinaryLog, Stream
+
+_CLOCKS = {1: ("<u4", 1e3), 2: ("<u8", 1e6)}
+_TYPES = dict(zip("bBhHiIlLqQefd?", "i1 u1 i2 u2 i4 u4 i4 u4 i8 u8 f2 f4 f8 u1".split(), strict=True))  # noqa: SIM905
+_CRC_BYTES = 4
+_TIME = "\0time"  # no variable's name holds a zero
+
+
+def is_usd(data: bytes) -> bool:
+    """Whether the file starts as a uSD log."""
+    return data[:1] == b"\xbc" and data[2:3] == b"\0"
+
+
+def read_usd(data: bytes, where: str) -> BinaryLog:
+    """Decodes a log. A wrong CRC is refused; a log that stops short of its CRC is read, with a note."""
+    version = int.from_bytes(data[1:3], "little")
+    if version not in _CLOCKS:
+        raise InputError(f"{where}: a Crazyflie uSD log of version {version}; versions 1 and 2 are read")
+    clock, ticks_per_second = _CLOCKS[version]
+    events, position = _read_header(data, clock, where)
+    intact = zlib.crc32(memoryview(data)[:-_CRC_BYTES]) == int.from_bytes(data[-_CRC_BYTES:], "little")
+    end = len(data) - _CRC_BYTES if intact else len(data)
+    sizes = {event: record.itemsize for event, (_, record) in events.items()}
+    if (end - position) // max(sizes.values(), default=1) > MAX_ROWS:
+        raise InputError(f"{where}: more than the limit of {MAX_ROWS:,} rows")
+    starts = {event: array("q") for event in events}
+    while position + 2 <= end:
+        event = data[position] | data[position + 1] << 8
+        if event not in sizes:
+            cause = "" if end - position == _CRC_BYTES else f" near byte {position}"
+            state = "its records do not match its header" if intact else "its CRC does not match"
+            raise InputError(f"{where}: the Crazyflie uSD log is damaged{cause}: {state}")
+        if position + sizes[event] > end:
+            break
+        starts[event].append(position)
+        position += sizes[event]
+    raw = np.frombuffer(data, np.uint8)
+    streams = {}
+    for event, (name, record) in events.items():
+        if starts[event]:
+            windows = np.lib.stride_tricks.sliding_window_view(raw, record.itemsize)
+            rows = windows[np.array(starts[event])].view(record)[:, 0]
+            columns = {variable: rows[variable] for variable in (record.names or ())[2:]}
+            streams[name] = Stream(where, rows[_TIME] / ticks_per_second, columns)
+    if not streams:
+        raise InputError(f"{where}: the Crazyflie uSD log holds no records")
+    notes = () if intact else (f"{where}: the log is cut off before its CRC, so it could not be checked",)
+    return BinaryLog("Crazyflie uSD", streams, {"cut_off_rows": int(position < end)}, notes)
+
+
+def _read_header(data: bytes, clock: str, where: str) -> tuple[dict[int, tuple[str, np.dtype]], int]:
+    """Each event's name and record type by its id, and where the records start."""
+    position = 3
+
+    def damaged() -> InputError:
+        return InputError(f"{where}: the Crazyflie uSD log's header is damaged or cut off at byte {position}")
+
+    def number() -> int:
+        nonlocal position
+        if position + 2 > len(data):
+            raise damaged()
+        position += 2
+        return int.from_bytes(data[position - 2 : position], "little")
+
+    def text() -> str:
+        nonlocal position
+        start, stop = position, data.find(b"\0", position, position + 256)
+        if stop < 0:
+            raise damaged()
+        position = stop + 1
+        return data[start:stop].decode(errors="replace")
+
+    events = {}
+    for _ in range(number()):
+        event, name = number(), text()
+        fields = {"\0event": "<u2", _TIME: clock}
+        for _ in range(number()):
+            variable = re.fullmatch(r"(.+)\((.)\)", text())
+            if not variable or variable[2] not in _TYPES:
+                raise damaged()
+            # A deck's configuration may list a variable twice.
+            key = variable[1] if variable[1] not in fields else f"{variable[1]}#{len(fields)}"
+            fields[key] = "<" + _TYPES[variable[2]]
+        if event in events:
+            raise damaged()
+        events[event] = (name, np.dtype(list(fields.items())))
+    return events, position

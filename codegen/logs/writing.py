@@ -1,0 +1,30 @@
+"""Writing tables that read back exactly."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...runtime.files import write_atomic
+
+_ROWS_AT_ONCE = 50_000
+
+
+def write_csv(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
+    """Writes the columns atomically as UTF-8. Numbers keep every digit, and text is quoted as needed."""
+    arrays = [np.asarray(values) for values in columns.values()]
+    if len({array.shape for array in arrays}) != 1 or arrays[0].ndim != 1:
+        raise ValueError(f"columns must be vectors of one length, not {[array.shape for array in arrays]}")
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    for start in range(0, len(arrays[0]), _ROWS_AT_ONCE):
+        writer.writerows(
+            zip(*(array[start : start + _ROWS_AT_ONCE].tolist() for array in arrays), strict=True)
+        )
+    write_atomic(Path(path), text.getvalue().encode())
