@@ -125,7 +125,7 @@ class Recording:
         return [table.place(name) for name in parse_formula(time, "LogFormat.time").signals]
 
     def load(self, numbers: Iterable[Signal], labels: Iterable[Signal], dt: float) -> dict[int, Stream]:
-        """The parts that hold these signals, timed in seconds and sorted. `dt` helps to tell a time's unit."""
+        """The parts that hold these signals, in seconds and sorted. `dt` helps to tell a time's unit."""
         numbers, labels = list(numbers), list(labels)
         streams: dict[int, Stream] = {}
         unclear = []

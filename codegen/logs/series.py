@@ -97,7 +97,7 @@ def usual_interval(t: np.ndarray) -> float:
 
 
 def longest_interval(period: float, dt: float) -> float:
-    """The longest time between samples that is not a gap: one lost sample is, unless it is far below a step."""
+    """The longest time between samples that is no gap. One lost sample is a gap, unless far below a step."""
     return max(1.75 * period, 0.5 * dt)
 
 

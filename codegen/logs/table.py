@@ -169,8 +169,8 @@ class Table:
         except AmbiguousNumber as error:
             cell = error.args[0]
             raise InputError(
-                f"{self._at(lines[cells.index(cell)], place)}: the comma in {quoted(cell)} may mark decimals or "
-                'thousands; write the number with a point, or state LogFormat(decimal=",") or "."'
+                f"{self._at(lines[cells.index(cell)], place)}: the comma in {quoted(cell)} may mark "
+                'decimals or thousands; write it with a point, or state LogFormat(decimal=",") or "."'
             ) from None
         if unreadable:
             count, line, cell = self._unreadable.get(place, (0, lines[unreadable[0]], cells[unreadable[0]]))

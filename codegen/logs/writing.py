@@ -6,11 +6,16 @@ import csv
 import io
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...runtime.files import write_atomic
+
+if TYPE_CHECKING:
+    from ..problem import Problem
+    from .log import Log
 
 _ROWS_AT_ONCE = 50_000
 
@@ -28,3 +33,11 @@ def write_csv(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
             zip(*(array[start : start + _ROWS_AT_ONCE].tolist() for array in arrays), strict=True)
         )
     write_atomic(Path(path), text.getvalue().encode())
+
+
+def plain_columns(log: Log, problem: Problem, label: str | None = None) -> dict[str, np.ndarray]:
+    """The log as the columns of a plain log. A `label` holds for every row."""
+    names = ["t", *problem.variables, *problem.parameters]
+    columns = dict(zip(names, [log.t, *log.x.T, *log.u.T, *log.parameters.T], strict=True))
+    modes = np.full(len(log.t), label) if label else log.modes
+    return columns if modes is None else {**columns, "mode": modes}
