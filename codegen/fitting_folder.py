@@ -1,0 +1,85 @@
+"""Fit into a MODEL folder without losing what it already holds."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..runtime.errors import InputError
+from .fitting import Progress, fit
+from .fitting_report import FitReport
+from .model import Model
+from .model_store import INDEX, check_free, holds_model
+from .problem import Problem
+from .samples import Samples
+
+_FRESH = "Pass --fresh to start again with no map, or choose another folder."
+
+
+def earlier_model(folder: Path, problem: Problem, add: bool, fresh: bool) -> Model | None:
+    """Return the folder's model if a fit is to build on it. Raise InputError if it could not."""
+    if add and fresh:
+        raise InputError("--add keeps the model in the folder and --fresh discards it: choose one.")
+    check_free(folder, [INDEX])
+    if fresh or not (add or holds_model(folder)):
+        return None
+    earlier = Model.load(folder)
+    if add and (changed := _changes_to_residuals(earlier.problem, problem)):
+        raise InputError(
+            f"Cannot add to {folder}: its GPs were fitted with other {', '.join(changed)}. "
+            "Fit all the modes again, without --add."
+        )
+    if earlier.map is not None and earlier.problem.map_over != problem.map_over:
+        raise InputError(
+            f"{folder} holds a map over {', '.join(earlier.problem.map_over)}, which this problem's "
+            f"map_over would lose. {_FRESH}"
+        )
+    return earlier
+
+
+def fit_into(
+    folder: Path,
+    problem: Problem,
+    samples: Sequence[Samples],
+    *,
+    add: bool = False,
+    fresh: bool = False,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> tuple[Model, FitReport]:
+    """Fit and save. An earlier map is kept; a fit that would lose any of it is refused unless `fresh`.
+
+    With `add`, the earlier modes that the samples do not have are kept too.
+    """
+    earlier = earlier_model(folder, problem, add, fresh)
+    if add and (bare := [run.source for run in samples if run.modes is None]):
+        raise InputError(f"--add needs the mode's name: write the log as MODE={bare[0]}.")
+    model, report = fit(problem, samples, seed, progress, earlier=earlier, add=add)
+    earlier = earlier_model(folder, problem, add, fresh)  # again: a run may have been mapped meanwhile
+    notes = []
+    if earlier is not None:
+        lost = [mode for mode in earlier.modes if mode not in model.modes]
+        if lost and earlier.map is not None:
+            raise InputError(
+                f"{folder} holds a map of modes that these logs lack: {', '.join(lost)}. "
+                f"Pass --add to keep those modes. {_FRESH}"
+            )
+        if lost:
+            notes.append(f"the earlier model's modes {', '.join(lost)} are gone (--add would keep them)")
+        if earlier.map is not None:
+            same = earlier.modes == model.modes
+            model = model.replace(
+                map=earlier.map if same else earlier.map.with_modes(earlier.modes, model.modes)
+            )
+            notes.append("the map is kept")
+    model.save(folder)
+    return model, dataclasses.replace(report, notes=(*report.notes, *notes))
+
+
+def _changes_to_residuals(old: Problem, new: Problem) -> list[str]:
+    before, after = old.to_json(), new.to_json()
+    keys = ("states", "inputs", "dynamics", "integrator", "substeps", "dt", "angles", "residuals")
+    changed = [key for key in keys if json.dumps(before[key]) != json.dumps(after[key])]
+    return changed if list(old.parameters) == list(new.parameters) else [*changed, "parameters"]
