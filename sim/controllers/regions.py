@@ -77,27 +77,27 @@ def region_match(
     return float(np.mean(named == np.asarray(mode_map(points)).argmax(axis=1)))
 
 
-def uniform_points(extent: tuple[np.ndarray, np.ndarray], seed: int) -> np.ndarray:
+def uniform_points(extent: tuple[np.ndarray, np.ndarray], seed: int = 0) -> np.ndarray:
     lower, upper = extent
     return np.random.default_rng(seed).uniform(lower, upper, (SAMPLES, len(lower)))
 
 
 def derive_regions(
-    mode_map: ModeMap, modes: Sequence[str], points: np.ndarray, most: int = MOST_BOXES
+    mode_map: ModeMap, modes: Sequence[str], extent: tuple[np.ndarray, np.ndarray], most: int = MOST_BOXES
 ) -> tuple[Region, ...]:
-    """At most `most` boxes that tile all space and follow the map's likeliest mode at `points`.
+    """At most `most` boxes that tile all space and follow the map's likeliest mode over `extent`.
 
     They are the leaves of a decision tree. Each box costs the MINLP a binary variable per stage, so the
     tree stops growing once it matches well, and neighbours of one mode are joined.
     """
     from sklearn.tree import DecisionTreeClassifier
 
-    labels = np.asarray(mode_map(points)).argmax(axis=1)
-    # The tree works in float32, which would blur a small site far from the origin.
-    centre, width = points.mean(axis=0), np.ptp(points, axis=0)
-    width[width == 0] = 1.0
-    unit = (points - centre) / width
-    everywhere = np.full(points.shape[1], np.inf)
+    # On a grid, every cut along one border falls on the same number, so its boxes can be joined.
+    corner, width = extent[0], extent[1] - extent[0]
+    cells = round(SAMPLES ** (1 / len(width)))
+    unit = (np.indices([cells] * len(width)).reshape(len(width), -1).T + 0.5) / cells
+    labels = np.asarray(mode_map(corner + width * unit)).argmax(axis=1)
+    everywhere = np.full(len(width), np.inf)
     best: list[_Box] = [(int(np.bincount(labels).argmax()), -everywhere, everywhere)]
     best_match = float(np.mean(labels == best[0][0]))
     for leaves in range(2, 2 * most + 1):
@@ -108,7 +108,7 @@ def derive_regions(
         if len(boxes) <= most and (match := tree.score(unit, labels)) > best_match:
             best, best_match = boxes, match
     return tuple(
-        Region.box(modes[mode], centre + width * low, centre + width * high) for mode, low, high in best
+        Region.box(modes[mode], corner + width * low, corner + width * high) for mode, low, high in best
     )
 
 

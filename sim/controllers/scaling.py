@@ -54,3 +54,13 @@ def _positive(scale: Array, values: Array) -> Array:
     """Scales above the rounding error of the values, and 1 where nothing says otherwise."""
     scale = np.maximum(scale, 1e-4 * np.abs(values).max(axis=0))
     return np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
+
+
+def default_penalty(problem: Problem) -> Array:
+    """TEMP"""
+    from ...codegen.trim import regulator
+
+    rows = problem.rows
+    w = np.concatenate([np.diag(regulator(problem).terminal_weight), np.diag(problem.R)])
+    span = np.where(np.isfinite(problem.upper - problem.lower), problem.upper - problem.lower, 1.0)
+    return 100 * np.max(w * span**2) / np.linalg.norm(rows.matrix * span, axis=1)

@@ -72,7 +72,7 @@ class Transcription:
         self._constraints.append((ca.vec(expression), lower, upper))
 
     def finish(self, residual: ca.SX | None = None, margin: ca.SX | None = None) -> dict[str, ca.SX]:
-        """The program. `residual` [N, rates] adds to the learnt rates; `margin` [N + 1, rows] shrinks rows."""
+        """The program. `residual` [N, rates] adds to the rates; `margin` [N + 1, rows] shrinks rows."""
         self._require_dynamics(residual)
         self._require_input_rates()
         cost = (self._tracking_cost() + self._soft_rows(margin)) / self.parameter("cost_scale", 1, 1)
@@ -189,7 +189,12 @@ class Transcription:
         violation = np.zeros(self._soft.shape)
         violation[self._soft] = np.where(blocks["violation"] > 1e-7, blocks["violation"], 0.0).ravel()
         solved = answer.solved and bool(np.isfinite(x).all() and np.isfinite(u).all())
-        cost = answer.objective * values["cost_scale"]
+        # An interior point leaves each violation a little off zero, which the penalty would magnify.
+        excess = -violation
+        excess[self._soft] += blocks["violation"].ravel()
+        cost = answer.objective * values["cost_scale"] - np.sum(
+            excess * values["row_scale"] * values["penalty"]
+        )
         return Solution(
             x, u, cost, violation * values["row_scale"], solved, answer.message, answer.iterations
         )

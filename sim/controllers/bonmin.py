@@ -1,0 +1,114 @@
+"""BONMIN in a process of its own, because it can abort on an assertion or overrun its time limit."""
+
+import subprocess
+import sys
+import tempfile
+import weakref
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from .ipopt import QUIET
+from .transcription import Answer, Instance
+
+TIME_LIMIT = "time limit"
+START_SECONDS = 600.0
+
+# The other algorithms cut with linearisations, which is wrong for a problem that is not convex.
+# "osi-simple" takes about 60% of the time of the default strong branching on `planar`; "most-fractional"
+# and "reliability-branching" crash the BONMIN in CasADi 3.8.
+OPTIONS = {
+    "algorithm": "B-BB",
+    "allowable_fraction_gap": 1e-6,
+    "cutoff_decr": 0.0,
+    "variable_selection": "osi-simple",
+    "warm_start": "optimum",
+    "heuristic_dive_MIP_fractional": "no",
+    "bb_log_level": 0,
+    "nlp_log_level": 0,
+    "print_level": 0,
+    "sb": "yes",
+    "max_iter": 500,
+}
+
+
+class Bonmin:
+    """Solves one program again and again. A crash or a time-out fails one solve; the next starts afresh."""
+
+    def __init__(self, program: dict[str, ca.SX], discrete: list[bool], time_limit: float) -> None:
+        function = ca.Function("program", [program["x"], program["p"]], [program["f"], program["g"]])
+        self._setup = function.serialize(), {**QUIET, "discrete": discrete, "bonmin": OPTIONS}
+        self.time_limit = time_limit
+        self._worker: _Worker | None = None
+
+    @property
+    def pid(self) -> int | None:
+        """The worker's process, while there is one."""
+        return self._worker.process.pid if self._worker else None
+
+    def start(self) -> None:
+        """Have the worker ready, so that its start is not counted as part of a solve."""
+        if self._worker is None:
+            self._worker = _Worker()
+            self._ask(self._setup, START_SECONDS)
+
+    def solve(self, instance: Instance) -> Answer:
+        self.start()
+        reply = self._ask(instance.arguments, self.time_limit)
+        if isinstance(reply, str):
+            return Answer(np.full(len(instance.arguments["x0"]), np.nan), np.nan, False, reply)
+        unknowns, objective, status = reply
+        return Answer(unknowns, objective, status == "SUCCESS", status)
+
+    def _ask(self, message: Any, seconds: float) -> Any:
+        """The worker's reply, or a few words on why there is none."""
+        if self._worker is None:
+            return "BONMIN did not start"
+        try:
+            self._worker.connection.send(message)
+            if self._worker.connection.poll(seconds):
+                return self._worker.connection.recv()
+            reason = TIME_LIMIT
+        except (EOFError, OSError):
+            reason = "BONMIN crashed"
+        except BaseException:  # an interrupt: the late reply must not be taken for the next one's
+            self.close()
+            raise
+        self.close()
+        return reason
+
+    def close(self) -> None:
+        if self._worker:
+            self._worker.stop()
+            self._worker = None
+
+
+class _Worker:
+    """A plain subprocess: the daemonic workers of joblib and Dask may not use `multiprocessing.Process`."""
+
+    def __init__(self) -> None:
+        self.connection, theirs = Pipe()
+        script = Path(__file__).with_name("bonmin_worker.py")
+        # BONMIN and IPOPT read option files from the working folder, so give them an empty one.
+        folder = tempfile.TemporaryDirectory(prefix="hgpmpc-bonmin-")
+        with theirs:
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", str(script), str(theirs.fileno())],
+                pass_fds=[theirs.fileno()],
+                cwd=folder.name,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+            )
+        self.stop = weakref.finalize(self, _stop, self.process, self.connection, folder)
+
+
+def _stop(process: subprocess.Popen[bytes], connection: Connection, folder: Any) -> None:
+    connection.close()
+    process.kill()
+    process.wait()
+    folder.cleanup()

@@ -1,0 +1,29 @@
+"""The process in which BONMIN runs. It is started by path and imports only CasADi, to start quickly.
+
+It receives a program, answers that it is ready, and then solves until its parent closes the connection.
+"""
+
+import sys
+from multiprocessing.connection import Connection
+
+import casadi as ca
+
+
+def serve(connection: Connection) -> None:
+    text, options = connection.recv()
+    function = ca.Function.deserialize(text)
+    unknowns, parameters = function.sx_in()
+    cost, constraints = function(unknowns, parameters)
+    program = {"x": unknowns, "p": parameters, "f": cost, "g": constraints}
+    solver = ca.nlpsol("bonmin", "bonmin", program, options)
+    connection.send("ready")
+    while True:
+        result = solver(**connection.recv())
+        connection.send((result["x"].full().ravel(), float(result["f"]), solver.stats()["return_status"]))
+
+
+if __name__ == "__main__":
+    try:
+        serve(Connection(int(sys.argv[1])))
+    except (EOFError, KeyboardInterrupt):
+        sys.exit(0)

@@ -1,0 +1,195 @@
+"""The paper's baseline: the region of each stage is a binary unknown, and BONMIN chooses it."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from ...codegen import tightening
+from ...codegen.model import Model
+from ...codegen.problem import Problem
+from ...codegen.trim import linearisation, regulator
+from ...runtime.errors import InputError
+from ...runtime.result import Array, StageData
+from .base import Modes, ReferenceController, hybrid_gp, turns, wrapped_stages
+from .bonmin import Bonmin
+from .regions import ModeMap, Region, derive_regions, locate, region_map, region_match, uniform_points
+from .transcription import Solution, Trajectory, Transcription
+
+
+class MinlpController(ReferenceController):
+    """Big-M constraints tie each stage to one region, whose mode's GP enters the dynamics.
+
+    The margins are numbers taken along the reference, or with `shrink_inside` functions of the unknowns.
+    Without `regions` it derives boxes from the map. `region_match` is then the share of the map's extent on
+    which they name the map's likeliest mode.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        problem: Problem,
+        *,
+        regions: Sequence[Region] | None = None,
+        mode_map: ModeMap | None = None,
+        shrink_inside: bool = False,
+        time_limit: float = 30.0,
+    ) -> None:
+        if not 0 < time_limit <= 86_400:
+            raise InputError(
+                f"the MINLP's time limit must be above 0 seconds and at most a day, not {time_limit}"
+            )
+        super().__init__(model, problem, learnt=True)
+        self._inside = shrink_inside and problem.controller.shrink and self._learnt
+        self._time_limit = time_limit
+        self._solver: Bonmin | None = None
+        if regions is None:
+            self.set_map(mode_map)
+        else:
+            self._set_regions(regions)
+            self.region_match = self._match(mode_map) if mode_map else 1.0
+
+    def set_map(self, mode_map: ModeMap | None) -> None:
+        """Derive the regions from another map; None is the model's own."""
+        super().set_map(mode_map)
+        source, modes = self._map, self.model.modes
+        if self._learnt and self.problem.map_over:
+            self._set_regions(derive_regions(source, modes, self.model.extent))
+            self.region_match = self._match(source)
+        else:
+            self._set_regions([Region(modes[0], np.zeros((0, len(self.problem.map_over))), np.zeros(0))])
+            self.region_match = 1.0
+
+    def _match(self, mode_map: ModeMap) -> float:
+        return region_match(self.regions, self.model.modes, mode_map, uniform_points(self.model.extent))
+
+    def _set_regions(self, regions: Sequence[Region]) -> None:
+        modes, over = self.model.modes, self.problem.map_over
+        if not regions:
+            raise InputError("the MINLP needs at least one region")
+        for index, region in enumerate(regions):
+            if region.mode not in modes:
+                raise InputError(
+                    f"regions[{index}]: {region.mode!r} is not one of the modes {', '.join(modes)}"
+                )
+            if region.matrix.shape[1] != len(over):
+                raise InputError(f"regions[{index}] needs a column for each of {', '.join(over)}")
+        self.close()
+        self.regions, self._solver = tuple(regions), None
+        self._map = region_map(regions, modes)
+        self._region_modes = np.array([modes.index(region.mode) for region in regions])
+        self._faces = np.vstack([region.matrix for region in regions])
+        self._offsets = np.concatenate([region.upper for region in regions])
+        self._owners = np.repeat(np.arange(len(regions)), [len(region.upper) for region in regions])
+
+    @property
+    def bonmin(self) -> Bonmin:
+        """BONMIN on this controller's program, built when first needed."""
+        if self._solver is None:
+            program = self._program = self._transcription()
+            stages = wrapped_stages(program)
+            weights = self._require_regions(program, stages) @ ca.sparsify(
+                ca.DM(np.eye(len(self.model.modes))[self._region_modes])
+            )
+            residual = hybrid_gp(self.model, stages, weights) if self._learnt else None
+            margin = None
+            if self._inside:
+                margin = _margins(program, hybrid_gp(self.model, stages, weights, variance=True))
+            self._solver = Bonmin(
+                program.finish(residual, margin), program.discrete("chosen"), self._time_limit
+            )
+        return self._solver
+
+    def _require_regions(self, program: Transcription, stages: ca.SX) -> ca.SX:
+        """h'y - b <= M (1 - chosen) for each face of each region, and one region for each stage."""
+        chosen = program.unknown("chosen", program.horizon, len(self.regions))
+        program.require(ca.sum2(chosen), 1.0, 1.0)
+        big_m = program.parameter("big_m", 1, len(self._offsets))
+        for k in range(int(self._first_region_known), program.horizon if len(self._offsets) else 0):
+            excess = (
+                stages[k, self.problem.map_indices] @ ca.sparsify(ca.DM(self._faces.T)) - self._offsets[None]
+            )
+            program.require(excess / big_m + chosen[k, self._owners.tolist()], upper=1.0)
+        return chosen
+
+    @property
+    def _first_region_known(self) -> bool:
+        return all(index < self.problem.nx for index in self.problem.map_indices)
+
+    def _big_m(self, points: Array) -> Array:
+        """More than any face is exceeded by within the map's extent, the guess, and as much again around."""
+        if not len(self._offsets):
+            return np.zeros(0)
+        low, high = (
+            np.minimum(self.model.extent[0], points.min(0)),
+            np.maximum(self.model.extent[1], points.max(0)),
+        )
+        reach = np.abs(self._faces) @ (high - low)
+        return np.maximum(self._faces @ (low + high) / 2 - self._offsets, 0.0) + np.where(
+            reach > 0, reach, 1.0
+        )
+
+    def prepare(self) -> None:
+        self.bonmin.start()
+
+    def close(self) -> None:
+        if self._solver:
+            self._solver.close()
+
+    def _shrunk_rows(self, xs: Array, us: Array, variance: Array) -> tuple[Array, Array]:
+        return super()._shrunk_rows(xs, us, 0 * variance if self._inside else variance)
+
+    def solve(
+        self, data: StageData, modes: Modes, guess: Trajectory, first_input: Array | None = None
+    ) -> tuple[Solution, Modes]:
+        solver, problem = self.bonmin, self.problem
+        self._data = data = dataclasses.replace(data, mean=np.zeros_like(data.mean))
+        wrap = turns(problem, data, guess)
+        z = np.hstack([np.vstack([data.x0, guess[0][1:-1]]), guess[1]]) + wrap
+        points = z[:, problem.map_indices]
+        start = np.eye(len(self.regions))[locate(self.regions, points)]
+        lower, upper = np.zeros_like(start), np.ones_like(start)
+        if self._first_region_known:
+            lower[0] = upper[0] = start[0]
+        parameters = {"turns": wrap, "big_m": self._big_m(points)}
+        instance = self._program.instance(
+            data, guess, first_input, parameters, {"chosen": (start, lower, upper)}
+        )
+        answer = solver.solve(instance)
+        solution = self._program.solution(instance, answer)
+        if not solution.solved:
+            return solution, modes
+        chosen = self._program.blocks(answer.unknowns)["chosen"].argmax(axis=1)
+        return dataclasses.replace(solution, regions=chosen), self._region_modes[chosen]
+
+
+def _margins(program: Transcription, variance: ca.SX) -> ca.SX:
+    """`codegen.tightening` in symbols: each row's margin at each stage, [N + 1, rows]."""
+    problem = program.problem
+    nx, rows, settings = problem.nx, problem.rows.matrix, problem.controller
+    gain = regulator(problem).gain if settings.feedback else np.zeros((problem.nu, nx))
+
+    def advance(covariance: ca.SX, k: int, gain: Array) -> ca.SX:
+        _, A, B = linearisation(problem)(program.x[k, :].T, program.u[k, :].T, program.model_parameters)
+        transition = A + B @ ca.sparsify(ca.DM(gain))
+        covariance = transition @ covariance @ transition.T
+        for rate, index in enumerate(problem.rate_indices):
+            covariance[index, index] += problem.dt**2 * variance[k, rate]
+        return covariance
+
+    def deviation(covariance: ca.SX, on_states: Array) -> ca.SX:
+        directions = ca.sparsify(ca.DM(on_states))
+        squares = ca.densify(ca.sum2((directions @ covariance) * directions)).T
+        floor = 1e-6 * program.row_scale  # keeps the root smooth at zero
+        return ca.sqrt(ca.fmax(squares, 0) + floor**2) - floor
+
+    covariance = ca.SX(nx, nx)
+    for _ in range(tightening.delay_steps(problem)):
+        covariance = advance(covariance, 0, 0 * gain)
+    deviations = [deviation(covariance, rows[:, :nx])]
+    for k in range(program.horizon):
+        if k < settings.margin_stages:
+            covariance = advance(covariance, k, gain)
+        deviations.append(deviation(covariance, rows[:, :nx] + rows[:, nx:] @ gain))
+    return tightening.even_quantile(problem) * ca.vertcat(*deviations)
