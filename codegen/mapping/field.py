@@ -10,7 +10,7 @@ from .memory import Memory
 
 _NEIGHBOURS = 6
 _POWER = 4  # of inverse-distance weighting
-_SOFTENING = 0.01  # reaches; nearer samples count alike
+_SOFTENING = 0.03  # reaches; nearer samples count alike
 _MOST_REACH = 0.2  # of the visited ground's width
 _REACH_PER_DEPTH = 1.5
 FADE = 2.5  # reaches, at which a sample's word has faded to nothing
@@ -37,10 +37,10 @@ class Field:
                 points / self.reach, list(range(1, _NEIGHBOURS + 1)), distance_upper_bound=FADE
             )
             index = np.minimum(index, len(own) - 1)
-            fade = own.weights[index] * np.maximum(1 - (distance / FADE) ** 2, 0) ** 6
-            weight = fade / (distance**2 + _SOFTENING**2) ** (_POWER / 2)
+            fade = np.maximum(1 - (distance / FADE) ** 2, 0) ** 6
+            weight = own.weights[index] * fade / (distance**2 + _SOFTENING**2) ** (_POWER / 2)
             votes += np.einsum("nk,nkm->nm", weight, own.labels[index])
-            confidence = np.maximum(confidence, fade.max(axis=1))
+            confidence = np.maximum(confidence, fade[:, 0])
         votes /= votes.sum(axis=1, keepdims=True)
         return confidence[:, None] * votes + (1 - confidence[:, None]) / modes
 
@@ -68,7 +68,7 @@ def choose_scale(memory: Memory, extent: np.ndarray) -> np.ndarray:
     """Per map variable, the length that counts as the visited ground's width.
 
     The variables may share a unit, or be comparable as shares of the extent's widths `extent`, or neither.
-    The first of these readings that predicts a sample's label from its neighbours about as well as any is taken.
+    The first reading is taken that predicts a sample's label from its neighbours about as well as any.
     """
     size = np.abs(memory.points).max(axis=0)
     visited = np.maximum(np.ptp(memory.points, axis=0), 1e-6 * np.maximum(size, extent))

@@ -43,7 +43,7 @@ class Grid:
         return weights / weights.sum(axis=1, keepdims=True)
 
     def probabilities(self, points: np.ndarray) -> np.ndarray:
-        """What the C and ONNX look-ups give. All three find the bin in single precision, and so the same one."""
+        """What the C and ONNX look-ups give. All three find the bin in single precision."""
         with np.errstate(over="ignore"):
             bins = np.nan_to_num((points.astype(np.float32) - self.low) * self.scale)
         cell = np.zeros(len(points), int)

@@ -53,7 +53,7 @@ def compile_map(model: Model, precision: str = "single") -> CompiledMap:
 
 
 def check_map(model: Model) -> tuple[float, tuple[str, ...]]:
-    """Compare the grid with the ONNX model, as onnxruntime runs it, on visited ground and all over the map."""
+    """Compare the grid with the ONNX model in onnxruntime, on visited ground and all over the map."""
     import onnxruntime
 
     grid = map_grid(model)

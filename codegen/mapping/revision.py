@@ -1,4 +1,7 @@
-"""The default mapper's update: keep what other routes showed, and retire what a new run contradicts."""
+"""The default mapper's update: keep what other routes showed, and revise what a new run contradicts.
+
+Distances here are in reaches (see `Field`), so they have no unit.
+"""
 
 from __future__ import annotations
 
@@ -9,62 +12,87 @@ import numpy as np
 from .field import Field, choose_reach, choose_scale, depths
 from .memory import Memory
 
-_SURE = 0.9
-_NEAR = 0.25  # reaches: two routes this close are taken to cross the same ground
-_SPREAD = 1.5  # reaches: how far from a contradiction its patch is taken to have changed
-_COVER = 0.1  # reaches: how near a new sample must be to take an old one's place
-_AGEING = 0.7  # the share of its weight that a covered sample loses
+SURE = 0.9
 _CHANGE = 0.2  # the prior probability that the ground has changed since it was last seen
+_SAME_GROUND = (0.03, 0.2)  # the least and most distance at which two routes count as crossing one place
+_SPREAD = 1.5  # how far from a contradiction its patch is taken to have changed
+_COVER = 0.1  # how near a new sample must be to take an old one's place
+_AGEING = 0.7  # the share of its weight that a covered sample loses
 
 
 def revise(old: Memory, run: Memory, extent: np.ndarray, reach: np.ndarray | None) -> tuple[Field, int]:
-    """The field after `run`, and how many old samples it contradicted. `extent` holds the map's widths."""
+    """The field after `run`, and how many old samples it overturned. `extent` holds the map's widths."""
     scale = choose_scale(old.joined(run), extent)
+    strides = np.diff(run.points, axis=0)
     run = run.thinned(scale)
-    retired = np.zeros(len(old), bool)
+    overturned = 0
     if len(old):
         before = choose_reach(old, scale) if reach is None else reach
-        retired = _contradicted(old, run, before)
-        old = old.take(~retired)
+        stride = np.quantile(np.linalg.norm(strides / before, axis=1), 0.75) if len(strides) else 0.0
+        near = float(np.clip(stride, *_SAME_GROUND))
+        old, overturned = _overturn(Field(old, before), run, near)
         prior = Field(old, before).probabilities(run.points)
         labels = run.labels * ((1 - _CHANGE) * prior + _CHANGE / prior.shape[1])
         run = replace(run, labels=labels / labels.sum(axis=1, keepdims=True))
-        gap = _distance(old.points / before, run.points / before)
+        gap, _ = _nearest(old.points / before, run.points / before)
         old = old.weighed(1 - _AGEING * np.exp(-((gap / _COVER) ** 2)))
     memory = old.joined(run).thinned(scale)
-    return Field(memory, choose_reach(memory, scale) if reach is None else reach), int(retired.sum())
+    return Field(memory, choose_reach(memory, scale) if reach is None else reach), overturned
 
 
-def _contradicted(old: Memory, run: Memory, reach: np.ndarray) -> np.ndarray:
-    """The old samples in patches whose mode has changed.
+def _contradictions(field: Field, run: Memory, near: float) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the run's samples show that the ground has changed, and the mode it had at each sample.
 
-    Two sure samples of different modes that lie close together show a change, unless either run shows a
-    border about as close. A patch changes as a whole, so the verdict spreads to the old mode's samples
-    around, as far as they are nearer to it than to ground where the run still found that mode.
+    Two samples of different modes at one place may merely flank a border. They show a change if neither
+    route shows a border nearby, or if the routes go on disagreeing for some way.
     """
     from scipy.spatial import KDTree
 
-    old_place, new_place = old.points / reach, run.points / reach
-    old_mode, new_mode = old.likeliest, run.likeliest
-    gap, nearest = KDTree(old_place).query(new_place)
-    depth = np.minimum(depths(run, reach), depths(old, reach)[nearest])
-    changed = (
-        (old_mode[nearest] != new_mode)
-        & (np.minimum(run.labels.max(axis=1), old.labels.max(axis=1)[nearest]) > _SURE)
-        & (gap < _NEAR)
-        & (depth > 2 * gap + _NEAR)
-    )
-    retired = np.zeros(len(old), bool)
-    for mode in np.unique(old_mode[nearest[changed]]):
-        own = old_mode == mode
-        against = _distance(old_place[own], new_place[changed & (old_mode[nearest] == mode)])
-        confirmed = _distance(old_place[own], new_place[new_mode == mode])
-        retired[own] = against < np.minimum(confirmed, _SPREAD)
-    return retired
+    old, place = field.memory, run.points / field.reach
+    gap, nearest = _nearest(place, old.points / field.reach)
+    was = old.likeliest[nearest]
+    differs = (run.labels.max(axis=1) > SURE) & (was != run.likeliest) & (gap < 2 * near)
+    changed = differs & (gap < near)
+    if changed.any():
+        depth = np.minimum(depths(run, field.reach), depths(old, field.reach)[nearest])
+        around, differing = (
+            KDTree(among).query_ball_point(place[changed], 3 * near, return_length=True)
+            for among in (place, place[differs])
+        )
+        changed[changed] = (depth > 2 * gap + near)[changed] | (differing > np.maximum(0.6 * around, 3))
+    return changed, was
 
 
-def _distance(points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """From each of `points` to the nearest of `others`; infinite if there are none."""
+def _overturn(field: Field, run: Memory, near: float) -> tuple[Memory, int]:
+    """The memory with its changed patches revised, and the number of samples in them.
+
+    A patch tends to change as a whole. So a contradiction spreads through its patch, up to halfway to where
+    the run still found the old mode. Samples beside the route go; those further off keep the patch's shape,
+    and lean to the new mode less and less.
+    """
+    old = field.memory
+    changed, was = _contradictions(field, run, near)
+    old_place, new_place = old.points / field.reach, run.points / field.reach
+    labels, distance = old.labels.copy(), np.full(len(old), np.inf)
+    for mode in np.unique(was[changed]):
+        own = np.flatnonzero(old.likeliest == mode)
+        seeds = run.take(changed & (was == mode))
+        against, seed = _nearest(old_place[own], seeds.points / field.reach)
+        confirmed, _ = _nearest(old_place[own], new_place[run.likeliest == mode])
+        replaced, _ = _nearest(old_place[own], new_place[(was == mode) & (run.likeliest != mode)])
+        inside = (against < _SPREAD) & (replaced < confirmed)
+        for part in (1 / 3, 2 / 3):
+            between = part * old.points[own] + (1 - part) * seeds.points[seed]
+            inside &= (field.probabilities(between).argmax(axis=1) == mode) | (against < near)
+        own, against, seed = own[inside], against[inside], seed[inside]
+        lean = (0.9 - 0.35 * against / _SPREAD)[:, None]
+        labels[own] = lean * seeds.labels[seed] + (1 - lean) * labels[own]
+        distance[own] = _nearest(old_place[own], new_place)[0]
+    return replace(old, labels=labels).take(distance > 2 * near), int(np.isfinite(distance).sum())
+
+
+def _nearest(points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `points`, the distance to the nearest of `others` (infinite if none), and its index."""
     from scipy.spatial import KDTree
 
-    return KDTree(others).query(points)[0]
+    return KDTree(others).query(points)

@@ -82,9 +82,7 @@ class MapperSettings:
     def check(self, map_over: Sequence[str]) -> None:
         """Refuse settings that do not fit these map variables."""
         if self.reach is not None and len(self.reach) != len(map_over):
-            raise InputError(
-                f"mapper: reach has {len(self.reach)} entries, but map_over has {len(map_over)}: {list(map_over)}"
-            )
+            raise InputError(f"mapper: reach has {len(self.reach)} entries, but map_over is {list(map_over)}")
 
     def to_json(self) -> dict[str, Any]:
         return {**asdict(self), "reach": None if self.reach is None else list(self.reach)}

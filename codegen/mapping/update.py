@@ -10,18 +10,16 @@ import numpy as np
 from ...runtime.errors import InputError
 from .field import FADE, Field
 from .grid import Grid, tabulate
-from .labels import UNKNOWN, labels_from, log_likelihoods
+from .labels import UNKNOWN, Labels, labels_from, log_likelihoods
 from .memory import Memory
-from .revision import revise
+from .revision import SURE, revise
 from .siren import Siren
-from .state import MappedRun, MapState, map_probabilities
+from .state import MappedRun, MapState
 from .tradeoff import learn_run
 
 if TYPE_CHECKING:
     from ..model import Model
     from ..samples import Samples
-
-_SURE = 0.9
 
 
 @dataclass(frozen=True)
@@ -50,21 +48,8 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
     settings.check(problem.map_over)
     density = log_likelihoods(model, samples)
     labels = labels_from(model, samples, density)
-    points = problem.wrap(samples.z)[:, list(problem.map_indices)]
-    if np.abs(points).max() > 1e30:
-        raise InputError(
-            f"{samples.source}: a map variable reaches {np.abs(points).max():.3g}, beyond any map"
-        )
-    sure = labels.known & (labels.probabilities.max(axis=1) > _SURE)
-
-    def named(candidate: Model) -> float | None:
-        if candidate.map is None or not sure.any():
-            return None
-        found = map_probabilities(candidate, points[sure])
-        right = found[np.arange(len(found)), labels.probabilities[sure].argmax(axis=1)]
-        return float(((right == found.max(axis=1)) & (right > found.min(axis=1)) | (right == 1)).mean())
-
-    counts, before = labels.counts, named(model)
+    points = _map_points(model, samples)
+    counts, before = labels.counts, _share_named(model, points, labels)
     report = MapReport(samples.source, len(points), counts, before, before)
     runs = list(model.map.runs) if model.map else []
     number = next((i for i, run in enumerate(runs) if run.digest == samples.digest), len(runs))
@@ -73,13 +58,13 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
 
     published = settings.method == "siren" and settings.as_published
     used = np.ones(len(points), bool) if published else labels.known
-    warnings = _warnings(samples.source, counts[UNKNOWN], int(sure.sum()), len(points), published)
+    warnings = _warnings(samples.source, labels, published)
     if not used.any():
         return model, replace(report, warnings=warnings)
 
     run = Memory.of_run(points[used], labels.probabilities[used], number)
     old = model.map.memory.take(model.map.memory.runs != number) if model.map else run.take(slice(0))
-    low, high = _extent(model, run.points)
+    low, high = model.extent
     runs[number : number + 1] = [MappedRun(samples.digest, counts[UNKNOWN])]
     retired = 0
     if settings.method == "siren":
@@ -93,15 +78,33 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
         field, retired = revise(old, run, high - low, reach)
         state = MapState(field.memory, _tabulate_field(model, field), None, tuple(runs))
     updated = replace(model, map=state)
-    return updated, replace(report, after=named(updated), retired=retired, warnings=warnings)
+    after = _share_named(updated, points, labels)
+    return updated, replace(report, after=after, retired=retired, warnings=warnings)
 
 
-def _extent(model: Model, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The model's extent, widened where it has no width."""
-    low, high = (np.array(side, dtype=float) for side in model.extent)
-    flat = ~(high > low)
-    width = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1.0)
-    return np.where(flat, points.min(axis=0), low), np.where(flat, points.min(axis=0) + width, high)
+def _map_points(model: Model, samples: Samples) -> np.ndarray:
+    points = model.problem.wrap(samples.z)[:, list(model.problem.map_indices)]
+    for name, values in zip(model.problem.map_over, points.T, strict=True):
+        if np.isnan(values).any():
+            raise InputError(f"{samples.source}: the map needs a value of {name!r} in every row")
+        if np.abs(values).max() > 1e30:
+            raise InputError(f"{samples.source}: {name!r} reaches {np.abs(values).max():.3g}, beyond any map")
+    return points
+
+
+def _sure(labels: Labels) -> np.ndarray:
+    return labels.known & (labels.probabilities.max(axis=1) > SURE)
+
+
+def _share_named(model: Model, points: np.ndarray, labels: Labels) -> float | None:
+    """How often the map's likeliest mode is the sample's, where that is clear. A tie counts in part."""
+    sure = _sure(labels)
+    if model.map is None or not sure.any():
+        return None
+    found = model.map.probabilities(points[sure])
+    leads = found == found.max(axis=1, keepdims=True)
+    right = leads[np.arange(len(leads)), labels.probabilities[sure].argmax(axis=1)]
+    return float((right / leads.sum(axis=1)).mean())
 
 
 def _tabulate_field(model: Model, field: Field) -> Grid:
@@ -114,7 +117,8 @@ def _tabulate_field(model: Model, field: Field) -> Grid:
     return tabulate(field.probabilities, low, high, len(model.modes), problem.mapper.blob_bytes)
 
 
-def _warnings(source: str, unknown: int, sure: int, samples: int, published: bool) -> tuple[str, ...]:
+def _warnings(source: str, labels: Labels, published: bool) -> tuple[str, ...]:
+    samples, unknown, sure = len(labels.t), labels.counts[UNKNOWN], int(_sure(labels).sum())
     warnings = []
     if unknown > 0.05 * samples:
         left = "" if published else ", and were left out"

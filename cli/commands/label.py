@@ -1,0 +1,30 @@
+"""`hgpmpc label`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..common import JsonFlag, print_json, print_table, warn
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="MODEL", help="The model folder; it is not changed.")],
+    log: Annotated[str, typer.Argument(metavar="LOG", help="One run. Its own labels are not used.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The CSV file to write.")],
+    as_json: JsonFlag = False,
+) -> None:
+    """Name the mode of each sample in a log, or mark it unknown."""
+    from ...codegen.mapping.files import label_log
+
+    labels, warnings = label_log(folder, log, output)
+    warn(warnings)
+    samples = len(labels.t)
+    if as_json:
+        print_json({"output": output, "samples": samples, "counts": labels.counts, "warnings": warnings})
+        return
+    print_table(
+        ["mode", "samples", "share"],
+        ([name, count, f"{count / samples:.1%}"] for name, count in labels.counts.items()),
+    )
+    print(f"Wrote {output}")
