@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..runtime.errors import InputError
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .logs import read_table, write_csv
+from .problem import Problem
+from .trim import regulator
 
 MAX_STEPS = 1_000_000
 
@@ -27,7 +26,7 @@ class Reference:
         x, u = np.array(self.x, dtype=float), np.array(self.u, dtype=float)
         if x.ndim != 2 or u.ndim != 2 or len(x) != len(u) or len(x) == 0:
             raise InputError(
-                f"A reference needs x and u as tables with the same number of rows, not {x.shape} and {u.shape}."
+                f"A reference needs x and u as tables with as many rows, not {x.shape} and {u.shape}."
             )
         if not (np.isfinite(x).all() and np.isfinite(u).all()):
             raise InputError("A reference must hold finite numbers only.")
@@ -51,9 +50,6 @@ def read_reference(path: str | Path, problem: Problem) -> Reference:
     Without `t` a row is a step. With it, the rows are interpolated onto the problem's step.
     An input with no column stays at its trim value.
     """
-    from .logs import read_table
-    from .trim import regulator
-
     table = read_table(path)
     missing = [name for name in problem.states if not table.has(name)]
     if missing:
@@ -77,8 +73,6 @@ def read_reference(path: str | Path, problem: Problem) -> Reference:
 
 def write_reference(path: str | Path, problem: Problem, reference: Reference) -> None:
     """Write the CSV file that `read_reference` reads."""
-    from .logs import write_csv
-
     z = np.hstack([reference.x, reference.u])
     times = np.round(np.arange(len(z)) * problem.dt, 12)
     write_csv(path, {"t": times, **dict(zip(problem.variables, z.T, strict=True))})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -102,80 +103,90 @@ def _targets(problem: Problem, route: Route) -> _Targets:
 
 
 def _solve(problem: Problem, route: Route, targets: _Targets) -> Reference:
-    nx, steps = problem.nx, len(targets.values) - 1
+    nx, count = problem.nx, len(targets.values)
     rest = regulator(problem)
     trim = np.r_[rest.x, rest.u]
-    goal = np.tile(trim, (steps + 1, 1))
+    goal = np.tile(trim, (count, 1))
     goal[:, targets.states] = targets.values
-    effort = EFFORT_ON_A_PATH if route.follow else 1.0
-
-    weights = np.tile(effort * np.r_[np.diag(problem.Q), np.diag(problem.R)], (steps + 1, 1))
-    weights[:, list(problem.angle_indices)] = 0  # a heading has no value to prefer
-    emphasis = np.full(steps + 1, BETWEEN_WAYPOINTS)
-    emphasis[targets.due] = 1.0 if route.follow else AT_A_WAYPOINT
-    weights[:, targets.states] = np.outer(emphasis, targets.weights)
-
-    z = ca.MX.sym("z", len(trim), steps + 1)
-    x, u = z[:nx, :], z[nx:, :]
-    following = problem.step.map(steps + 1)(x, u, problem.parameter_values)
-    change = u[:, 1:] - u[:, :-1]
-    reach = (problem.upper - problem.lower)[nx:]
-    per_reach = np.divide(1, reach, out=np.zeros_like(reach), where=reach > 0)
-    cost = ca.dot(ca.DM(weights.T), (z - goal.T) ** 2)
-    cost += effort * INPUT_CHANGE * targets.size * ca.sumsqr(ca.diag(per_reach) @ change)
-    if not route.follow:
-        # The last row is held for ever, so it should be an equilibrium.
-        stillness = np.diag(problem.Q).copy()
-        stillness[targets.states] = targets.weights
-        cost += AT_A_WAYPOINT * ca.dot(ca.DM(stillness), (following[:, -1] - x[:, -1]) ** 2)
-
-    rows, rated = (
-        problem.rows,
-        np.flatnonzero(np.isfinite(problem.rate_lower) | np.isfinite(problem.rate_upper)),
-    )
-    constraints = [(x[:, 1:] - following[:, :-1], np.zeros(nx), np.zeros(nx))]
-    coupled = np.count_nonzero(rows.matrix, axis=1) > 1
-    lower, upper = _box(problem, trim, route.headroom)
-    if coupled.any():
-        constraints.append(
-            (ca.sparsify(ca.DM(rows.matrix[coupled])) @ z, rows.lower[coupled], rows.upper[coupled])
-        )
-    if rated.size:
-        per_step = (1 - route.headroom) * problem.dt
-        constraints.append(
-            (
-                change[rated.tolist(), :],
-                problem.rate_lower[rated] * per_step,
-                problem.rate_upper[rated] * per_step,
-            )
-        )
-    lower, upper = np.tile(lower, (steps + 1, 1)), np.tile(upper, (steps + 1, 1))
+    lower, upper = (np.tile(side, (count, 1)) for side in _box(problem, trim, route.headroom))
     for index, value in _start(problem, route, goal[0], lower[0], upper[0]).items():
         lower[0, index] = upper[0, index] = value
+    # Standing still is a saddle point for a wheeled robot, so start a little off it.
+    guess = np.clip(goal + np.random.default_rng(0).uniform(1e-3, 1e-2, len(trim)), lower, upper)
 
+    z, pull = ca.MX.sym("z", len(trim), count), ca.MX.sym("pull")
+    following = problem.step.map(count)(z[:nx, :], z[nx:, :], problem.parameter_values)
+    cost = _cost(problem, route, targets, goal, z, following)
+    headings = [index for index in problem.angle_indices if index not in targets.states]
+    if headings:
+        cost += pull * ca.sumsqr(z[headings, :] - _facing(problem, targets, guess, headings).T)
+    constraints = _constraints(problem, route, z, following)
     options = {"print_level": 0, "sb": "yes", "max_iter": 500, "honor_original_bounds": "yes", "tol": 1e-9}
     solver = ca.nlpsol(
         "reference",
         "ipopt",
-        {"x": ca.vec(z), "f": cost, "g": ca.vertcat(*(ca.vec(g) for g, _, _ in constraints))},
+        {"x": ca.vec(z), "p": pull, "f": cost, "g": ca.vertcat(*(ca.vec(g) for g, _, _ in constraints))},
         {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": options},
     )
-    solution = solver(
-        x0=_guess(goal, lower, upper).ravel(),
+    solve = partial(
+        solver,
         lbx=lower.ravel(),
         ubx=upper.ravel(),
         lbg=np.concatenate([np.tile(low, g.shape[1]) for g, low, _ in constraints]),
         ubg=np.concatenate([np.tile(high, g.shape[1]) for g, _, high in constraints]),
     )
-    if not solver.stats()["success"]:
+
+    # A free heading has a local optimum for every count of turns, so also start from one facing the route.
+    starts = [guess.ravel(), *([solve(x0=guess.ravel(), p=targets.size)["x"]] if headings else [])]
+    solutions = [one for start in starts if (one := solve(x0=start, p=0)) and solver.stats()["success"]]
+    if not solutions:
         raise InputError(
             f"{route.source}: found no trajectory that keeps the limits from this start "
             f"(IPOPT: {solver.stats()['return_status']}). Allow more time, or change the start."
         )
-    planned = np.asarray(solution["x"]).reshape(steps + 1, -1)
+    planned = np.asarray(min(solutions, key=lambda one: float(one["f"]))["x"]).reshape(count, -1)
     if route.follow:
         planned[-1, nx:] = planned[-2, nx:]  # the last input moves nothing, so the cost does not settle it
     return Reference(planned[:, :nx], planned[:, nx:])
+
+
+def _cost(
+    problem: Problem, route: Route, targets: _Targets, goal: np.ndarray, z: ca.MX, following: ca.MX
+) -> ca.MX:
+    nx, effort = problem.nx, EFFORT_ON_A_PATH if route.follow else 1.0
+    weights = np.tile(effort * np.r_[np.diag(problem.Q), np.diag(problem.R)], (len(goal), 1))
+    weights[:, problem.angle_indices] = 0  # a heading has no value to prefer
+    emphasis = np.full(len(goal), BETWEEN_WAYPOINTS)
+    emphasis[targets.due] = 1.0 if route.follow else AT_A_WAYPOINT
+    weights[:, targets.states] = np.outer(emphasis, targets.weights)
+    cost = ca.dot(ca.DM(weights.T), (z - goal.T) ** 2)
+
+    reach = (problem.upper - problem.lower)[nx:]
+    per_reach = np.divide(1, reach, out=np.zeros_like(reach), where=reach > 0)
+    cost += effort * INPUT_CHANGE * targets.size * ca.sumsqr(ca.diag(per_reach) @ (z[nx:, 1:] - z[nx:, :-1]))
+    if not route.follow:
+        # The last row is held for ever, so it should be an equilibrium.
+        stillness = np.diag(problem.Q).copy()
+        stillness[targets.states] = targets.weights
+        cost += AT_A_WAYPOINT * ca.dot(ca.DM(stillness), (following[:, -1] - z[:nx, -1]) ** 2)
+    return cost
+
+
+def _constraints(
+    problem: Problem, route: Route, z: ca.MX, following: ca.MX
+) -> list[tuple[ca.MX, np.ndarray, np.ndarray]]:
+    """The dynamics, the polytopes and the rate limits: each a column per step, with its two sides."""
+    nx, rows = problem.nx, problem.rows
+    constraints = [(z[:nx, 1:] - following[:, :-1], np.zeros(nx), np.zeros(nx))]
+    coupled = np.count_nonzero(rows.matrix, axis=1) > 1
+    if coupled.any():
+        faces = ca.sparsify(ca.DM(rows.matrix[coupled]))
+        constraints.append((faces @ z, rows.lower[coupled], rows.upper[coupled]))
+    per_step = (1 - route.headroom) * problem.dt
+    for name, (low, high) in problem.rate_limits.items():
+        u = z[problem.variables.index(name), :]
+        constraints.append((u[1:] - u[:-1], np.array([low * per_step]), np.array([high * per_step])))
+    return constraints
 
 
 def _box(problem: Problem, trim: np.ndarray, headroom: float) -> tuple[np.ndarray, np.ndarray]:
@@ -207,7 +218,15 @@ def _start(
     return fixed
 
 
-def _guess(goal: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    # Standing still is a saddle point for a wheeled robot, so start a little off it.
-    nudge = np.random.default_rng(0).uniform(0, 1e-2, goal.shape[1])
-    return np.clip(goal + nudge, lower, upper)
+def _facing(problem: Problem, targets: _Targets, guess: np.ndarray, headings: list[int]) -> np.ndarray:
+    """[steps + 1, headings]: the angles at which each step of the guess ends nearest to the next target."""
+    z, candidates = guess.copy(), np.linspace(-np.pi, np.pi, 16, endpoint=False)
+    for index in headings:
+        errors = []
+        for angle in candidates:
+            z[:, index] = angle
+            reached = problem.next_state(*np.hsplit(z[:-1], [problem.nx]))[:, targets.states]
+            errors.append((reached - targets.values[1:]) ** 2 @ targets.weights)
+        best = candidates[np.argmin(errors, axis=0)]
+        z[:, index] = np.unwrap(np.r_[guess[0, index], best, best[-1]])[1:]
+    return z[:, headings]

@@ -6,15 +6,14 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..runtime.errors import InputError
+from .logs import read_table
+from .problem import Problem
 from .reference import elapsed_times
-
-if TYPE_CHECKING:
-    from .problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +75,6 @@ class Route:
 
 def read_route(path: str | Path, problem: Problem, **options: Any) -> Route:
     """Read a route from a CSV file with a column for some of the states, and optionally `t`."""
-    from .logs import read_table
-
     table = read_table(path)
     if not any(table.has(name) for name in problem.states):
         raise InputError(f"{path}: no column is named after a state ({', '.join(problem.states)}).")

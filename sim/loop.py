@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ..codegen.logs import write_csv
+from ..codegen.logs.format import PLAIN_MARK
 from ..codegen.problem import Problem
 from ..codegen.reference import Reference
 from ..runtime.errors import InputError
@@ -89,6 +91,7 @@ class Flight:
         z = np.hstack([self.x, to_the_end(self.u)])
         columns = {"t": np.round(np.arange(self.steps + 1) * problem.dt, 12)}
         columns |= dict(zip(problem.variables, z.T, strict=True))
+        columns[PLAIN_MARK] = np.ones(self.steps + 1, dtype=int)
         notes: dict[str, object] = {}
         if any(self.modes):
             notes["mode" if labelled else "true_mode"] = self.modes
@@ -100,8 +103,6 @@ class Flight:
 
     def write_log(self, path: str | Path, labelled: bool = False) -> None:
         """Write a log that `map` reads or, if `labelled`, that `fit` reads."""
-        from ..codegen.logs import write_csv
-
         write_csv(path, self.log_columns(labelled))
 
 

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -55,6 +56,11 @@ class Mode:
     noise: Mapping[str, float] = field(default_factory=dict)
     dynamics: Callable[..., Any] | None = None
 
+    def __post_init__(self) -> None:
+        for name, deviation in self.noise.items():
+            if not (isinstance(deviation, Real) and 0 <= float(deviation) < math.inf):
+                raise InputError(f"The noise on {name} must be a standard deviation, not {deviation!r}.")
+
 
 @dataclass(frozen=True)
 class Regions:
@@ -62,6 +68,12 @@ class Regions:
 
     default: str
     patches: Sequence[tuple[str, Mapping[str, tuple[float, float]]]] = ()
+
+    def __post_init__(self) -> None:
+        for mode, box in self.patches:
+            for name, sides in box.items():
+                if np.shape(sides) != (2,) or None in sides or not sides[0] < sides[1]:
+                    raise InputError(f"The box of {mode!r} needs (low, high) for {name}, not {sides!r}.")
 
     def __call__(self, values: Values) -> str:
         for mode, box in self.patches:

@@ -53,7 +53,7 @@ class Pilot:
         problem = self._problem
         _, by_state, by_input = self._linearise(x_ref[:-1].T, u_ref.T, problem.parameter_values)
         stages = zip(*(np.hsplit(m.full(), problem.horizon) for m in (by_state, by_input)), strict=True)
-        # This controller knows no limits, so it must find a full swing of an input as dear as a typical error.
+        # LQR knows no limits, so a full swing of an input must cost as much as a unit of error.
         reach = (problem.upper - problem.lower)[problem.nx :]
         caution = np.divide(np.diag(problem.Q).max(), reach**2, out=np.zeros_like(reach), where=reach > 0)
         R, cost = problem.R + np.diag(caution), regulator(problem).terminal_weight

@@ -1,0 +1,25 @@
+"""hgpmpc demo: the whole job on the quad2d example."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..common import JsonFlag, progress
+from .sim import print_outcome
+
+
+def command(
+    output: Annotated[Path, typer.Option("--output", "-o", help="The results' folder.")] = Path(
+        "hgpmpc-demo"
+    ),
+    as_json: JsonFlag = False,
+) -> None:
+    """Fit, map, export, compile and fly the six runs of the quad2d example."""
+    from ...sim.examples import example_file
+    from ...sim.study_job import Seeds, simulate
+    from ...sim.study_setup import Choice
+
+    with progress() as show:
+        outcome = simulate(example_file("quad2d"), output, Choice(), Seeds(), show)
+    print_outcome(outcome, as_json)
