@@ -14,6 +14,9 @@ from .clock import TICKS_PER_SECOND
 from .formula import Formula, parse_formula
 from .names import nearest, tidy_label
 
+PLAIN_MARK = "plain_log"
+"""A log with a column of this name is a plain log, whatever the problem's `LogFormat` says."""
+
 
 @dataclass(frozen=True)
 class LogFormat:

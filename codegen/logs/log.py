@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...runtime.errors import InputError
+from .format import PLAIN_MARK, LogFormat
 from .formula import Formula
 from .grid import JITTER, Grid, step_grid
 from .names import fold
@@ -48,9 +49,9 @@ def read_log(source: Source, problem: Problem, *, labels: bool = True) -> Log:
 
     With `labels=False` a mode column is ignored, and so a change of label costs no pair.
     """
-    form = problem.log
     defaults = dict(problem.parameters)
-    recording = Recording(source, form, [*problem.variables, *defaults])
+    recording = Recording(source, problem.log, [*problem.variables, *defaults])
+    recording.form = form = _format_of(recording, problem)
     logged = [name for name in defaults if name in form.columns or recording.search(name)]
     formulas = {name: form.formula(name) for name in [*problem.variables, *logged]}
     if condition := form.condition():
@@ -84,6 +85,21 @@ def read_log(source: Source, problem: Problem, *, labels: bool = True) -> Log:
     counts = {"rows": faults.pop("rows"), "pairs": int(usable.sum()), **faults}
     notes = tuple(recording.notes)
     return Log(recording.where, grid.t, x, u, parameters, modes, usable, counts, digest.hexdigest(), notes)
+
+
+def _format_of(recording: Recording, problem: Problem) -> LogFormat:
+    """The problem's format, unless this is a plain log, such as a simulated run of the same problem."""
+    form = problem.log
+    if recording.search(PLAIN_MARK):
+        return LogFormat(time_unit="s")
+    mapped = {name for variable in form.columns for name in form.formula(variable).signals}
+    foreign = mapped - {*recording.variables}
+    if not foreign or any(map(recording.search, foreign)):
+        return form
+    if not all(map(recording.search, ["t", *problem.variables])):
+        return form
+    recording.notes.append(f"{recording.where}: read as a plain log, as it has none of LogFormat's columns")
+    return LogFormat()
 
 
 def _mode_signal(recording: Recording) -> Signal | None:
@@ -127,8 +143,12 @@ class _Run:
             self.recording.counts["empty_cells"] += len(stream.t) - len(t) - repeated
         self.recording.counts["repeated_rows"] += repeats.total()
 
-    def series(self, signal: Signal, blend: Blend, lasting: bool) -> Series:
-        """A signal with its gaps marked. A `lasting` one has none, and holds to the end of the run."""
+    def series(self, signal: Signal, blend: Blend, lasting: bool, hold: float = 1 + JITTER) -> Series:
+        """A signal with its gaps marked.
+
+        A `lasting` one has none, and holds to the end of the run. Any other held value is good until the
+        next one is due: for `hold` of its usual intervals.
+        """
         t, values, _ = samples(self.streams[signal.part], signal.key)
         period = usual_interval(t)
         if lasting:
@@ -137,8 +157,7 @@ class _Run:
             )
         longest = self.recording.form.max_gap or longest_interval(period, self.dt)
         series = Series(t, values, np.diff(t) <= longest * (1 + 1e-6), period, blend)
-        # A held value is good until the next one is due.
-        return series.held_on((1 + JITTER) * period) if blend == "hold" else series
+        return series.held_on(hold * period) if blend == "hold" else series
 
     def evaluate(self, name: str, blend: Blend, lasting: bool = False) -> Series | float:
         """A formula's value, without the samples at which it is not a number."""
@@ -158,7 +177,7 @@ class _Run:
         if self.mode is None or np.isnan(column := self.streams[self.mode.part].columns[self.mode.key]).all():
             return None, grid.paired
         written = self.streams[self.mode.part].labels.get(self.mode.key)
-        series = self.series(self.mode, "hold", lasting=not np.isnan(column).any())
+        series = self.series(self.mode, "hold", lasting=not np.isnan(column).any(), hold=1 - JITTER)
         found, codes = np.unique(series.values, return_inverse=True)
         renamed = {fold(label): name for label, name in self.recording.form.mode_names.items()}
         names = [written[int(value)] if written else f"{value:.15g}" for value in found]
@@ -187,7 +206,7 @@ class _Run:
 
 def _variables(run: _Run, problem: Problem, parameters: list[str]) -> dict[str, Series | float]:
     """Each state, input and logged parameter on its own clock, where `keep` holds."""
-    form = problem.log
+    form = run.recording.form
     angles = [problem.states[i] for i in problem.angle_indices]
     values: dict[str, Series | float] = {}
     for name in [*problem.variables, *parameters]:

@@ -47,6 +47,8 @@ def read_usd(data: bytes, where: str) -> BinaryLog:
     while position + 2 <= end:
         event = data[position] | data[position + 1] << 8
         if event not in sizes:
+            if end - position < _CRC_BYTES and not intact:
+                break
             cause = "" if end - position == _CRC_BYTES else f" near byte {position}"
             state = "its records do not match its header" if intact else "its CRC does not match"
             raise InputError(f"{where}: the Crazyflie uSD log is damaged{cause}: {state}")

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...runtime.files import write_atomic
+from .format import PLAIN_MARK
 
 if TYPE_CHECKING:
     from ..problem import Problem
@@ -40,4 +41,4 @@ def plain_columns(log: Log, problem: Problem, label: str | None = None) -> dict[
     names = ["t", *problem.variables, *problem.parameters]
     columns = dict(zip(names, [log.t, *log.x.T, *log.u.T, *log.parameters.T], strict=True))
     modes = np.full(len(log.t), label) if label else log.modes
-    return columns if modes is None else {**columns, "mode": modes}
+    return {**columns, **({} if modes is None else {"mode": modes}), PLAIN_MARK: np.ones(len(log.t), int)}
