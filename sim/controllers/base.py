@@ -1,5 +1,6 @@
 """What the reference controllers share: a step's stage data, its status, and the input when a solve fails."""
 
+import dataclasses
 import math
 import time
 from abc import ABC, abstractmethod
@@ -19,11 +20,12 @@ from ...runtime.errors import InputError
 from ...runtime.result import Array, StageData, Status, StepResult
 from .bonmin import TIME_LIMIT
 from .regions import ModeMap
-from .scaling import default_penalty
+from .scaling import typical_scales
 from .transcription import Solution, Trajectory, Transcription, reachable_inputs
 
 Modes = NDArray[np.integer]
-ABSURD = 1e15
+ABSURD = 1e12
+PRICE = 1000.0  # a limit gives way to this many times the pull of the cost
 
 
 def learnt_map(model: Model) -> ModeMap:
@@ -44,7 +46,6 @@ class ReferenceController(ABC):
         self._learnt, self._hold_mode = learnt and bool(problem.rates), hold_mode
         self._map = learnt_map(model)
         self._terminal_weight = regulator(problem).terminal_weight
-        self._penalty = default_penalty(problem)
         self.reset()
 
     def reset(self) -> None:
@@ -89,7 +90,7 @@ class ReferenceController(ABC):
     def step(
         self, x: ArrayLike, x_ref: ArrayLike, u_ref: ArrayLike, applied: ArrayLike | None = None
     ) -> StepResult:
-        """Compute the input for state `x`. A reference longer than the horizon is cut to it."""
+        """Compute the input for state `x`. A reference may be one row, or longer than the horizon."""
         self.prepare()
         start = time.perf_counter()
         problem = self.problem
@@ -127,14 +128,11 @@ class ReferenceController(ABC):
         arrays = []
         for name, (value, shape) in wanted.items():
             array = np.array(value, dtype=float)
-            if len(shape) == 2:
-                array = (
-                    np.tile(array, (shape[0], 1))
-                    if array.shape == shape[1:]
-                    else np.atleast_1d(array)[: shape[0]]
-                )
-            if array.shape != shape:
-                raise InputError(f"{name} must have the shape {shape}, not {np.shape(value)}")
+            if len(shape) == 2 and array.shape == shape[1:]:
+                array = np.tile(array, (shape[0], 1))
+            longer = array.ndim == 2 and array[: shape[0]].shape == shape
+            if array.shape != shape and not longer:
+                raise InputError(f"{name} must have the shape {shape}, not {array.shape}")
             arrays.append(array)
         return arrays
 
@@ -142,14 +140,12 @@ class ReferenceController(ABC):
         """The Exo problem from state `x`, and the mode at each of its stages."""
         problem, N = self.problem, self.problem.horizon
         x0 = problem.wrap(self._after_delay(x))
-        x_ref = x_ref.copy()
-        for i in problem.angle_indices:
-            x_ref[:, i] = np.unwrap(np.append(x0[i], x_ref[:, i]))[1:]
+        x_ref, u_ref = self._aligned(x0, x_ref, u_ref)
         modes, mean, variance = self._predict(np.hstack([x_ref[:N], u_ref]))
         lower, upper = self._shrunk_rows(x_ref, u_ref, variance)
         input_lower, input_upper = self._shrunk_inputs(x_ref, u_ref, variance)
         flat = np.zeros((N, sum(map(len, problem.gp_indices))))
-        self._data = StageData(
+        data = StageData(
             x0=x0,
             x_ref=x_ref,
             u_ref=u_ref,
@@ -162,13 +158,26 @@ class ReferenceController(ABC):
             input_upper=input_upper,
             row_lower=lower,
             row_upper=upper,
-            penalty=self._penalty,
+            penalty=np.zeros(len(problem.rows.names)),
             Q=problem.Q,
             R=problem.R,
             P=self._terminal_weight,
             parameters=problem.parameter_values,
         )
+        self._data = dataclasses.replace(
+            data, penalty=PRICE * typical_scales(problem, data, x_ref, u_ref).pull
+        )
         return self._data, modes
+
+    def _aligned(self, x0: Array, x_ref: Array, u_ref: Array) -> tuple[Array, Array]:
+        """The reference on the state's turn, as seen from when the new input will start to act."""
+        problem, N = self.problem, self.problem.horizon
+        x_ref = problem.wrap(x_ref)
+        for i in problem.angle_indices:
+            if problem.upper[i] - problem.lower[i] >= math.tau:  # else the short way may be out of bounds
+                x_ref[:, i] = np.unwrap(np.append(x0[i], x_ref[:, i]))[1:]
+        times = np.arange(N + 1) + problem.delay / problem.dt
+        return _interpolated(x_ref, times), _interpolated(u_ref, times[:N])
 
     def _shrunk_rows(self, xs: Array, us: Array, variance: Array) -> tuple[Array, Array]:
         return tightening.tightened_bounds(
@@ -245,6 +254,10 @@ class ReferenceController(ABC):
         return Transcription(
             self.problem, applies & np.isfinite(rows.lower), applies & np.isfinite(rows.upper)
         )
+
+
+def _interpolated(rows: Array, times: Array) -> Array:
+    return np.column_stack([np.interp(times, np.arange(len(rows)), column) for column in rows.T])
 
 
 def _shifted(rows: Array) -> Array:

@@ -60,9 +60,9 @@ class Bonmin:
         self.start()
         reply = self._ask(instance.arguments, self.time_limit)
         if isinstance(reply, str):
-            return Answer(np.full(len(instance.arguments["x0"]), np.nan), np.nan, False, reply)
-        unknowns, objective, status = reply
-        return Answer(unknowns, objective, status == "SUCCESS", status)
+            return Answer(np.full(len(instance.arguments["x0"]), np.nan), False, reply)
+        unknowns, status = reply
+        return Answer(unknowns, status == "SUCCESS", status)
 
     def _ask(self, message: Any, seconds: float) -> Any:
         """The worker's reply, or a few words on why there is none."""

@@ -19,7 +19,7 @@ def serve(connection: Connection) -> None:
     connection.send("ready")
     while True:
         result = solver(**connection.recv())
-        connection.send((result["x"].full().ravel(), float(result["f"]), solver.stats()["return_status"]))
+        connection.send((result["x"].full().ravel(), solver.stats()["return_status"]))
 
 
 if __name__ == "__main__":

@@ -39,8 +39,8 @@ class Ipopt:
     def solve(self, instance: Instance) -> Answer:
         result = self._solver(**instance.arguments)
         stats = self._solver.stats()
-        unknowns, objective = result["x"].full().ravel(), float(result["f"])
-        return Answer(unknowns, objective, stats["success"], stats["return_status"], stats["iter_count"])
+        unknowns = result["x"].full().ravel()
+        return Answer(unknowns, stats["success"], stats["return_status"], stats["iter_count"])
 
 
 def solve_stage_data(

@@ -17,50 +17,51 @@ class Scales:
     u: Array
     rows: Array
     cost: float
+    pull: Array
+    """About how hard the cost can pull on each row. A penalty far above this is exact."""
 
 
 def typical_scales(problem: Problem, data: StageData, x: Array, u: Array) -> Scales:
     """Scales near the trajectory (x, u). Each changes with its variable's unit and with nothing else.
 
-    An input's scale is its range, or the move that would outweigh the whole cost if that is less. A state's
-    is how far those inputs move it in a few steps. The cost's is the least that one input's move costs.
+    An input's scale is its range, or the move that would outweigh all that is at stake if that is less. A
+    state's is how far those inputs move it in a few steps. The cost's is the least that such a move costs.
     """
+    x = np.vstack([data.x0, x[1:]])
     _, A, B = (np.nan_to_num(m.full()) for m in linearisation(problem)(x[0], u[0], data.parameters))
     responses = [B]
     for _ in range(min(len(u), max(LOOK_AHEAD, problem.nx)) - 1):
         responses.append(A @ responses[-1])
     response = np.array(responses)
-    curvature = np.diag(data.R) + np.einsum("kiu,ij,kju->u", response, data.Q, response)
+    curvature = np.diag(data.R) + np.sum(response * (data.Q @ response), axis=(0, 1))
+    on_states, on_inputs = np.hsplit(problem.rows.matrix, [problem.nx])
+    compliance = (np.sum((on_states @ response) ** 2, axis=0) + on_inputs**2) @ (1 / curvature)
+    stiffness = np.divide(1.0, compliance, out=np.zeros_like(compliance), where=compliance > 0)
 
-    errors, moves = np.vstack([data.x0, x[1:]]) - data.x_ref, u - data.u_ref
-    drift = problem.next_state(x[:-1], u, data.parameters) - x[1:]
-    drift[:, problem.rate_indices] += problem.dt * data.mean
-    errors = np.nan_to_num(np.vstack([errors, drift]))
-    cost = np.einsum("ki,ij,kj->", errors, data.Q, errors) + np.einsum("ki,ij,kj->", moves, data.R, moves)
-    worthwhile = np.sqrt(cost / curvature)
+    stake = _at_stake(problem, data, x, u, stiffness)
     span = np.broadcast_to(data.input_upper - data.input_lower, u.shape)[0] / 2
     span = np.where(span > 0, span, np.inf)
-    # Close to the reference nothing is worth a move, yet a limit may still force one.
-    inputs = np.where(worthwhile > 1e-4 * span, np.minimum(span, 10 * worthwhile), worthwhile)
-    inputs = _positive(np.where(np.isfinite(span), np.maximum(inputs, 1e-6 * span), inputs), u)
-
+    inputs = _positive(np.minimum(span, 10 * np.sqrt(stake / curvature)), u)
     reach = np.sqrt(np.sum((response * inputs) ** 2, axis=(0, 2)))
-    states = _positive(np.maximum(reach, np.ptp(np.vstack([data.x0, x]), axis=0) / 10), x)
+    states = _positive(np.maximum(reach, np.ptp(x, axis=0) / 10), x)
     rows = np.linalg.norm(problem.rows.matrix * np.concatenate([states, inputs]), axis=1)
-    return Scales(states, inputs, rows, float(np.min(curvature * inputs**2)))
+    cost = float(np.min(curvature * inputs**2))
+    return Scales(states, inputs, rows, cost, np.maximum(np.sqrt(stake * stiffness), cost / rows))
+
+
+def _at_stake(problem: Problem, data: StageData, x: Array, u: Array, stiffness: Array) -> float:
+    """Roughly what the trajectory costs, and would cost to bring in line with the dynamics and the rows."""
+    gaps = problem.next_state(x[:-1], u, data.parameters) - x[1:]
+    gaps[:, problem.rate_indices] += problem.dt * data.mean
+    errors, moves = np.nan_to_num(np.vstack([x - data.x_ref, gaps])), u - data.u_ref
+    values = np.hstack([x, np.vstack([u, u[-1]])]) @ problem.rows.matrix.T
+    broken = np.maximum(np.maximum(data.row_lower - values, values - data.row_upper), 0.0)
+    terminal = errors[len(u)] @ data.P @ errors[len(u)]
+    tracking = np.sum(errors @ data.Q * errors) + np.sum(moves @ data.R * moves) + terminal
+    return float(tracking + np.sum(broken**2 * stiffness))
 
 
 def _positive(scale: Array, values: Array) -> Array:
     """Scales above the rounding error of the values, and 1 where nothing says otherwise."""
     scale = np.maximum(scale, 1e-4 * np.abs(values).max(axis=0))
     return np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
-
-
-def default_penalty(problem: Problem) -> Array:
-    """TEMP"""
-    from ...codegen.trim import regulator
-
-    rows = problem.rows
-    w = np.concatenate([np.diag(regulator(problem).terminal_weight), np.diag(problem.R)])
-    span = np.where(np.isfinite(problem.upper - problem.lower), problem.upper - problem.lower, 1.0)
-    return 100 * np.max(w * span**2) / np.linalg.norm(rows.matrix * span, axis=1)

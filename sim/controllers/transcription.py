@@ -189,15 +189,14 @@ class Transcription:
         violation = np.zeros(self._soft.shape)
         violation[self._soft] = np.where(blocks["violation"] > 1e-7, blocks["violation"], 0.0).ravel()
         solved = answer.solved and bool(np.isfinite(x).all() and np.isfinite(u).all())
-        # An interior point leaves each violation a little off zero, which the penalty would magnify.
-        excess = -violation
-        excess[self._soft] += blocks["violation"].ravel()
-        cost = answer.objective * values["cost_scale"] - np.sum(
-            excess * values["row_scale"] * values["penalty"]
+        violation *= values["row_scale"]
+        # Not the solver's objective: it leaves each violation a little off zero, which the penalty magnifies.
+        errors, moves = x - values["x_ref"], u - values["u_ref"]
+        terms = (errors[:-1], values["Q"]), (moves, values["R"]), (errors[-1:], values["P"])
+        cost = sum(np.sum(rows @ weight * rows) for rows, weight in terms) + np.sum(
+            violation * values["penalty"]
         )
-        return Solution(
-            x, u, cost, violation * values["row_scale"], solved, answer.message, answer.iterations
-        )
+        return Solution(x, u, float(cost), violation, solved, answer.message, answer.iterations)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +213,6 @@ class Answer:
     """A solver's raw result."""
 
     unknowns: Array
-    objective: float
     solved: bool
     message: str
     iterations: int = 0
