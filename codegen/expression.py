@@ -24,7 +24,7 @@ _CODES = {name: getattr(ca, f"OP_{name.upper()}") for name in UNARY + BINARY}
 _NAMES = {code: name for name, code in _CODES.items()}
 
 Node = list[Any]
-"""["input", argument, element], ["const", text], ["output", result, element, node] or [operation, node...]."""
+"""["input", argument, element], ["const", text], ["output", result, element, node] or [name, node...]."""
 
 
 def record(arguments: Sequence[ca.SX], results: Sequence[ca.SX]) -> list[Node]:

@@ -70,6 +70,7 @@ class Problem:
         self.log = _settings(log, LogFormat, "log")
         self.log.check((*self.variables, *self.parameters))
         self.mapper = _settings(mapper, MapperSettings, "mapper")
+        self.mapper.check(self.map_over)
         self.controller = _settings(controller, ControllerSettings, "controller")
 
         self.integrator = integrator

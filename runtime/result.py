@@ -86,9 +86,8 @@ class StageData:
     anchor: Array
     """[N, GP inputs]."""
     input_lower: Array
-    """[nu]."""
+    """[N, nu], or [nu] for all stages."""
     input_upper: Array
-    """[nu]."""
     row_lower: Array
     """[N + 1, rows], shrunk."""
     row_upper: Array

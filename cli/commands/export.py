@@ -1,0 +1,50 @@
+"""hgpmpc export"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..common import JsonFlag, print_json, print_table, progress, warn
+
+
+def command(
+    model: Annotated[
+        Path,
+        typer.Argument(metavar="MODEL", help="A model folder; or a problem file, for a nominal controller."),
+    ],
+    out: Annotated[Path, typer.Option("--out", "-o", help="The folder to write.")],
+    backend: Annotated[str, typer.Option(help="c or acados.")] = "c",
+    precision: Annotated[str, typer.Option(help="single or double.")] = "single",
+    reference: Annotated[
+        Path | None, typer.Option(help="A trajectory (CSV) to compile in, for `track`.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write the controller as C, and compile it for this machine."""
+    from ...codegen.export import export
+    from ...codegen.model import Model
+    from ...codegen.problem_file import load_problem
+
+    loaded = (
+        Model.nominal(load_problem(model)) if model.suffix == ".py" and model.is_file() else Model.load(model)
+    )
+    with progress() as advance:
+        advance("generating and compiling", 0, 0)
+        report = export(loaded, out, backend, precision, reference)
+    warn(report.warnings)
+    if as_json:
+        print_json(report)
+        return
+    if report.gp_errors:
+        print_table(
+            ["mode", "rate", "form", "bytes", "mean", "deviation"],
+            [[e.mode, e.rate, e.form, e.bytes, e.mean, e.deviation] for e in report.gp_errors],
+            title="On-board GPs, and their worst errors in predictive standard deviations:",
+        )
+    for note in report.notes:
+        print(note)
+    print(f"The compiled-in map agrees with map.onnx at {report.map_agreement:.1%} of the points checked.")
+    if report.memory is not None:
+        print(f"One instance takes {report.memory / 1024:.1f} KiB.")
+    print(f"Wrote {report.name} ({report.backend}, {report.precision} precision) to {report.folder}")

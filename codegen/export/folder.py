@@ -1,0 +1,115 @@
+"""Putting an export on disk: compiled first, and whole or not at all."""
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...runtime import library
+from ...runtime.errors import InputError
+from ...runtime.files import replace_folder
+from ...runtime.manifest import MANIFEST, Manifest
+from ..gp.onboard import GpError
+from ..model import Model
+from ..reference import Reference, read_reference
+from .sources import Sources, generate
+
+BACKENDS = ("c", "acados")
+PRECISIONS = ("single", "double")
+
+
+@dataclass(frozen=True)
+class ExportReport:
+    """What `export` made."""
+
+    folder: Path
+    name: str
+    id: str
+    backend: str
+    precision: str
+    modes: tuple[str, ...]
+    track_length: int
+    memory: int | None
+    """Bytes in one instance; None if there was no compiler to ask."""
+    gp_errors: tuple[GpError, ...]
+    map_agreement: float
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def export(
+    model: Model | str | Path,
+    out: str | Path,
+    backend: str = "c",
+    precision: str = "single",
+    reference: Reference | str | Path | None = None,
+) -> ExportReport:
+    """Write the controller for `model` into the folder `out`, and compile it for this machine.
+
+    An earlier export in `out` is replaced. Other files there are kept, and never overwritten.
+    """
+    for value, known, what in ((backend, BACKENDS, "back end"), (precision, PRECISIONS, "precision")):
+        if value not in known:
+            raise InputError(f"the {what} must be {' or '.join(known)}, not {value!r}")
+    model = model if isinstance(model, Model) else Model.load(model)
+    if isinstance(reference, str | Path):
+        reference = read_reference(reference, model.problem)
+    folder = Path(out)
+    owned = _earlier_files(folder)
+    sources = generate(model, backend, precision, reference)
+    for path, content in sources.files.items():
+        existing = folder / path
+        if (
+            path not in owned
+            and existing.exists()
+            and (existing.is_dir() or existing.read_bytes() != content)
+        ):
+            raise InputError(
+                f"{existing}: would be overwritten, but no export wrote it. Choose another folder."
+            )
+
+    files, warnings, memory = dict(sources.files), list(sources.warnings), None
+    if library.find_compiler() is None:
+        warnings.append("no C compiler was found, so the controller has not been compiled or tried")
+    else:
+        compiled, memory = _compile_and_try(sources)
+        files |= compiled
+    replace_folder(folder, files, owned)
+    return ExportReport(
+        folder=folder,
+        name=model.problem.name,
+        id=sources.manifest.id,
+        backend=backend,
+        precision=precision,
+        modes=model.modes,
+        track_length=sources.manifest.track_length,
+        memory=memory,
+        gp_errors=sources.gps.errors,
+        map_agreement=sources.map.agreement,
+        warnings=tuple(warnings),
+        notes=sources.notes,
+    )
+
+
+def _earlier_files(folder: Path) -> set[str]:
+    """The files that an earlier export, or the runtime after it, put into the folder."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file, but a folder is needed")
+    if not (folder / MANIFEST).exists():
+        return set()
+    earlier = Manifest.load(folder)
+    built = (path.relative_to(folder).as_posix() for path in library.built_libraries(folder, earlier))
+    return {MANIFEST, *earlier.files, *built}
+
+
+def _compile_and_try(sources: Sources) -> tuple[dict[str, bytes], int]:
+    """The library, built in a scratch folder, and the size of an instance."""
+    with tempfile.TemporaryDirectory(prefix="hgpmpc-") as scratch:
+        folder = Path(scratch)
+        for path, content in sources.files.items():
+            (folder / path).parent.mkdir(parents=True, exist_ok=True)
+            (folder / path).write_bytes(content)
+        instance = library.Instance(library.load(folder, sources.manifest), sources.manifest)
+        memory = instance.memory
+        instance.close()
+        built = library.built_libraries(folder, sources.manifest)
+        return {path.relative_to(folder).as_posix(): path.read_bytes() for path in built}, memory

@@ -1,0 +1,258 @@
+"""The sparse linear algebra of a stage, written out as C statements.
+
+A small problem gets straight-line code, which is fastest on a microcontroller. A large one gets loops over
+dense rows, which a compiler vectorises and which keep the code short.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..problem import Problem
+from .ctext import literal
+from .structure import Entry, Structure
+
+MOST_UNROLLED_TERMS = 2000
+MOST_STACK_BYTES = 480
+"""For one kernel's matrix, so that its frame stays under 1 KiB at any optimisation level."""
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """Lists of C statements, named like the places in the templates that take them."""
+
+    unrolled: bool
+    local_square: bool
+    product_shape: tuple[int, int]
+    constraint_values: list[str]
+    add_residual: list[str]
+    last_rows: list[str]
+    propagate: list[str]
+    stage_cost: list[str]
+    move_origin: list[str]
+    eliminate: list[str]
+    advance: list[str]
+    covariance: list[str]
+    deviations: list[str]
+
+
+def write_kernels(problem: Problem, structure: Structure, precision: str) -> Kernels:
+    """Specialise every kernel to the problem."""
+    s = structure
+    nonzeros = sum(entry != 0.0 for row in s.G for entry in row)
+    unrolled = nonzeros * (s.ns + s.nv // 2) + problem.nu * s.nv**2 // 3 <= MOST_UNROLLED_TERMS
+    writer = _Writer(problem, s, precision, unrolled)
+    return Kernels(
+        unrolled=unrolled,
+        local_square=unrolled and s.nv**2 * (4 if precision == "single" else 8) <= MOST_STACK_BYTES,
+        product_shape=(1, 1) if unrolled else (s.nv, s.nv),
+        constraint_values=writer.constraint_values(),
+        add_residual=writer.add_residual(),
+        last_rows=writer.row_costs([j for j, on_input in enumerate(s.on_input) if not on_input]),
+        propagate=writer.propagate(),
+        stage_cost=writer.own_cost() + writer.row_costs(range(problem.nu, len(s.constraints))),
+        move_origin=writer.move_origin(),
+        eliminate=writer.eliminate(),
+        advance=writer.advance(),
+        covariance=writer.covariance(),
+        deviations=writer.deviations(),
+    )
+
+
+def _lower(matrix: str, i: int, j: int) -> str:
+    return f"{matrix}[{max(i, j)}][{min(i, j)}]"
+
+
+@dataclass(frozen=True)
+class _Writer:
+    problem: Problem
+    s: Structure
+    precision: str
+    unrolled: bool
+
+    def sum(self, terms: Iterable[tuple[Entry, str]], start: str = "") -> str:
+        """The C for start + sum of factor * name, without its zeros and ones."""
+        text = start
+        for factor, name in terms:
+            if factor == 0.0:
+                continue
+            if isinstance(factor, str):
+                sign, term = "+", f"{factor} * {name}"
+            else:
+                sign = "-" if factor < 0 else "+"
+                term = name if abs(factor) == 1 else f"{literal(abs(factor), self.precision)} * {name}"
+            text += f" {sign} {term}" if text else sign.strip("+") + term
+        return text or "0"
+
+    def dot(self, factors: Iterable[Entry], name: Callable[[int], str], start: str = "") -> str:
+        return self.sum(((factor, name(i)) for i, factor in enumerate(factors)), start)
+
+    def congruence(self, columns: Sequence[Sequence[Entry]], source: str) -> list[str]:
+        """h[m][j] = columns[m] . source . columns[j], for j <= m."""
+        size, count, lines = len(columns[0]), len(columns), []
+        if not self.unrolled:
+            for m, column in enumerate(columns):
+                total = self.dot(column, lambda i: f"{source}[{i}][i]")
+                lines.append(f"for (int i = 0; i < {size}; i++) T[{m}][i] = {total};")
+            for j, column in enumerate(columns):
+                total = self.dot(column, lambda i: f"T[m][{i}]")
+                lines.append(f"for (int m = {j}; m < {count}; m++) h[m][{j}] = {total};")
+            return lines
+        for m, column in enumerate(columns):
+            for i in range(size):
+                if any(earlier[i] != 0.0 for earlier in columns[: m + 1]):
+                    terms = ((factor, _lower(source, n, i)) for n, factor in enumerate(column))
+                    lines.append(f"t[{i}] = {self.sum(terms)};")
+            lines += [f"h[{m}][{j}] = {self.dot(columns[j], lambda i: f't[{i}]')};" for j in range(m + 1)]
+        return lines
+
+    def constraint_values(self) -> list[str]:
+        nx, s = self.problem.nx, self.s
+        names = [f"z[{i}]" for i in range(nx)] + [f"before[{nx + i}]" for i in s.limited]
+        names += [f"z[{nx + i}]" for i in range(self.problem.nu)]
+        return [f"value[{j}] = {self.dot(row, names.__getitem__)};" for j, row in enumerate(s.constraints)]
+
+    def add_residual(self) -> list[str]:
+        lines, first = [], 0
+        for r, (state, inputs) in enumerate(
+            zip(self.problem.rate_indices, self.problem.gp_indices, strict=True)
+        ):
+            terms = [(f"s->slope[{f}]", f"(z[{i}] - s->anchor[{f}])") for f, i in enumerate(inputs, first)]
+            lines.append(f"next[{state}] += DT * ({self.sum(terms, f's->mean[{r}]')});")
+            first += len(inputs)
+        return lines
+
+    def propagate(self) -> list[str]:
+        nx, s = self.problem.nx, self.s
+        if self.unrolled:
+            lines = [
+                f"t[{i}] = {self.sum(((_lower('P', i, n), f's->gap[{n}]') for n in range(nx)), f'p[{i}]')};"
+                for i in range(s.ns)
+            ]
+        else:
+            total = self.sum(((f"P[{n}][i]", f"s->gap[{n}]") for n in range(nx)), "p[i]")
+            lines = [f"for (int i = 0; i < NS; i++) t[i] = {total};"]
+        columns = list(zip(*s.G, strict=True))
+        lines += [f"g[{j}] = {self.dot(column, lambda i: f't[{i}]')};" for j, column in enumerate(columns)]
+        return lines + self.congruence(columns, "P")
+
+    def own_cost(self) -> list[str]:
+        lines = []
+        blocks = ("Q", self.problem.Q, 0, 0), ("R", self.problem.R, self.problem.nx, self.s.ns)
+        for name, matrix, in_z, first in blocks:
+            size = len(matrix)
+            used = (matrix != 0) | np.eye(size, dtype=bool)
+            lines += [f"t[{i}] = s->z[{in_z + i}] - s->reference[{in_z + i}];" for i in range(size)]
+            for i in range(size):
+                weights = {int(j): f"settings->{name}[{i}][{j}]" for j in np.flatnonzero(used[i])}
+                lines.append(f"g[{first + i}] += {self.sum((w, f't[{j}]') for j, w in weights.items())};")
+                lines += [f"h[{first + i}][{first + j}] += {w};" for j, w in weights.items() if j <= i]
+        return lines
+
+    def row_costs(self, chosen: Iterable[int]) -> list[str]:
+        rows = {j: self.s.constraints[j] for j in chosen}
+        lines = []
+        for i in range(self.s.nv):
+            if any(row[i] for row in rows.values()):
+                lines.append(f"g[{i}] += {self.sum((row[i], f'force[{j}]') for j, row in rows.items())};")
+            for m in range(i + 1):
+                terms = [(row[i] * row[m], f"weight[{j}]") for j, row in rows.items() if row[i] and row[m]]
+                if terms:
+                    lines.append(f"h[{i}][{m}] += {self.sum(terms)};")
+        return lines
+
+    def move_origin(self) -> list[str]:
+        lines = []
+        for n, i in enumerate(range(self.s.ns, self.s.nv)):
+            moves = [f"    g[{j}] += {_lower('h', i, j)} * origin[{n}];" for j in range(self.s.nv)]
+            lines += [f"if (origin[{n}] != 0) {{", *moves, "}"]
+        for n, i in enumerate(range(self.s.ns, self.s.nv)):
+            lines.append(f"h[{i}][{i}] += weight[{n}], g[{i}] += force[{n}];")
+        return lines
+
+    def eliminate(self) -> list[str]:
+        ns, nv = self.s.ns, self.s.nv
+        if not self.unrolled:
+            return [
+                "for (int i = NV - 1; i >= NS; i--) {",
+                "    real *const gain = s->gain[i - NS];",
+                "    definite &= h[i][i] > 0;",
+                "    pivot = -1 / h[i][i];",
+                "    gain[NV - 1] = pivot * g[i];",
+                "    for (int j = 0; j < i; j++) {",
+                "        gain[j] = pivot * h[i][j];",
+                "        g[j] += gain[j] * g[i];",
+                "        for (int l = 0; l <= j; l++) h[j][l] += gain[j] * h[i][l];",
+                "    }",
+                "}",
+                "for (int j = 0; j < NS; j++) {",
+                "    p[j] = g[j];",
+                "    for (int l = 0; l <= j; l++) P[j][l] = P[l][j] = h[j][l];",
+                "}",
+            ]
+        lines = []
+        for i in reversed(range(ns, nv)):
+            gain = f"s->gain[{i - ns}]"
+            lines += [f"definite &= h[{i}][{i}] > 0;", f"pivot = -1 / h[{i}][{i}];"]
+            lines.append(f"{gain}[NV - 1] = pivot * g[{i}];")
+            for j in range(i):
+                vector, matrix = ("p", "P") if i == ns else ("g", "h")
+                lines.append(f"{gain}[{j}] = t[0] = pivot * h[{i}][{j}];")
+                lines.append(f"{vector}[{j}] = g[{j}] + t[0] * g[{i}];")
+                lines += [f"{matrix}[{j}][{m}] = h[{j}][{m}] + t[0] * h[{i}][{m}];" for m in range(j + 1)]
+        return lines
+
+    def advance(self) -> list[str]:
+        nx, s = self.problem.nx, self.s
+        lines = [f"d[{i}] = s->step[{i}];" for i in range(nx)]
+        lines += [f"d[{nx + n}] = before[{nx + i}];" for n, i in enumerate(s.limited)]
+        for n, i in enumerate(range(s.ns, s.nv)):
+            law = self.sum(((f"s->gain[{n}][{j}]", f"d[{j}]") for j in range(i)), f"s->gain[{n}][NV - 1]")
+            lines += [f"v[{n}] = {law};", f"s->step[{nx + n}] = d[{i}] = origin[{n}] + v[{n}];"]
+        return lines + [
+            f"x[{i}] = {self.dot(s.G[i], lambda j: f'd[{j}]', f's->gap[{i}]')};" for i in range(nx)
+        ]
+
+    def covariance(self) -> list[str]:
+        s = self.s
+        states = [i for i in s.spread if i < s.ns]
+        if not states:
+            return []
+        lines = self.congruence([[s.G[i][j] for j in s.spread] for i in states], "S")
+        for r, state in enumerate(self.problem.rate_indices):
+            if state in states:
+                n = states.index(state)
+                lines.append(
+                    f"h[{n}][{n}] += DT * DT * s->variance[{r}] * real_min(share, correlation[{r}]);"
+                )
+        if self.unrolled:
+            lines += [f"S[{m}][{j}] = h[{m}][{j}];" for m in range(len(states)) for j in range(m + 1)]
+        else:
+            lines.append(f"for (int m = 0; m < {len(states)}; m++)")
+            lines.append("    for (int j = 0; j <= m; j++) S[m][j] = S[j][m] = h[m][j];")
+        if len(states) < len(s.spread):
+            lines += [
+                "for (int m = NX; m < NZ; m++) /* the inputs follow the states through the feedback */",
+                "    for (int j = 0; j <= m; j++) {",
+                "        real sum = 0;",
+                "        for (int i = 0; i < NX; i++) sum += c->feedback[m - NX][i] * (i > j ? S[i][j] : S[j][i]);",
+                "        S[m][j] = S[j][m] = sum;",
+                "    }",
+            ]
+        return lines
+
+    def deviations(self) -> list[str]:
+        s, lines = self.s, []
+        for n, constraint in enumerate(s.noisy):
+            row = s.constraints[constraint]
+            h = row[s.spread]
+            terms: list[tuple[Entry, str]] = [
+                ((2 - (i == j)) * h[i] * h[j], f"S[{i}][{j}]") for i in range(len(h)) for j in range(i + 1)
+            ]
+            terms += [
+                ((self.problem.dt * row[state]) ** 2, f"s->surprise[{r}]")
+                for r, state in enumerate(self.problem.rate_indices)
+            ]
+            lines.append(f"deviation[{n}] = real_sqrt(real_max(0, {self.sum(terms)}));")
+        return lines

@@ -1,0 +1,118 @@
+"""The offline schedule along a reference, and the check that the shrunk sets are not empty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linprog
+
+from ...runtime.errors import InputError
+from ...runtime.result import Array
+from .. import tightening
+from ..mapping import map_probabilities
+from ..model import Model
+from ..problem import Problem
+from ..reference import Reference
+from ..trim import regulator
+from .structure import Structure
+
+MOST_TABLE_VALUES = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """A row for each row of the reference."""
+
+    length: int
+    reference: Array
+    modes: NDArray[np.integer]
+    mean: Array
+    variance: Array
+    deviations: Array
+    """Of the noisy constraints, stage by stage from stage 1, for the horizon that starts at the row."""
+
+
+def build_tables(model: Model, structure: Structure, reference: Reference) -> tuple[Tables, list[str]]:
+    """The tables for `track`, and warnings about sets that shrink to nothing along them."""
+    problem = model.problem
+    z = np.hstack([reference.x, reference.u])
+    length, grown = len(z), min(problem.horizon, problem.controller.margin_stages)
+    if length * (z.shape[1] + grown * len(structure.noisy)) > MOST_TABLE_VALUES:
+        raise InputError(
+            f"the reference's {length} rows would need tables of over {MOST_TABLE_VALUES} numbers: "
+            "shorten it, or export without it and call step"
+        )
+    modes = map_probabilities(model, problem.wrap(z)[:, problem.map_indices]).argmax(axis=1)
+    mean, variance = (values[np.arange(length), modes] for values in model.predict(z))
+    transition = tightening.transitions(problem, reference.x, reference.u)
+    if not np.isfinite(transition).all():
+        row = int(np.argmin(np.isfinite(transition).all(axis=(1, 2))))
+        raise InputError(f"the dynamics' derivatives are not finite at row {row} of the reference")
+    rows = np.vstack([np.eye(z.shape[1])[problem.nx :], problem.rows.matrix])
+    deviations = np.empty((length, grown + 1, len(rows)))
+    for start in range(length):
+        window = np.minimum(start + np.arange(grown), length - 1)
+        covariance = tightening.covariances(problem, transition[window], variance[window], model.correlation)
+        deviations[start] = tightening.deviations_of(problem, rows, covariance)
+    table = deviations[:, 1:, structure.noisy].reshape(length, -1)
+    places = [f"from row {row} of the reference" for row in range(length)]
+    warnings = _empty_sets(problem, deviations[..., problem.nu :], places)
+    return Tables(length, z, modes, mean, variance, table), warnings
+
+
+def check_at_trim(model: Model) -> list[str]:
+    """Warnings about sets that shrink to nothing at the trim point, in any mode."""
+    problem, trim = model.problem, regulator(model.problem)
+    xs, us = np.tile(trim.x, (problem.horizon + 1, 1)), np.tile(trim.u, (problem.horizon, 1))
+    _, variances = model.predict(np.concatenate([trim.x, trim.u]))
+    deviations = [
+        tightening.deviations(problem, xs, us, np.tile(variance, (problem.horizon, 1)), model.correlation)
+        for variance in variances[0]
+    ]
+    return _empty_sets(
+        problem, np.array(deviations), [f"at the trim point in mode {m!r}" for m in model.modes]
+    )
+
+
+def _empty_sets(problem: Problem, deviations: Array, places: list[str]) -> list[str]:
+    """`deviations` is [places, stages, rows]."""
+    rows, found = problem.rows, []
+    if not problem.controller.shrink or not rows.names:
+        return []
+    margins = tightening.even_quantile(problem) * deviations
+    overlap = 2 * margins > rows.upper - rows.lower
+    for r in np.flatnonzero(overlap.any(axis=(0, 1))):
+        stage, place = np.argwhere(overlap[:, :, r].T)[0]
+        found.append(
+            f"the limit {rows.names[r]!r} shrinks to nothing at stage {stage} ({places[place]}): "
+            f"it is {rows.upper[r] - rows.lower[r]:.3g} wide and needs {margins[place, stage, r]:.3g} on each side"
+        )
+    if not found and problem.limits:  # faces can close a polytope although no pair of them overlaps
+        widest = margins[:, -1] / np.maximum(margins.max(axis=(0, 1)), 1e-300)
+        place = int(widest.sum(axis=1).argmax())
+        for stage, margin in enumerate(margins[place]):
+            if names := _conflicting(problem, margin):
+                found.append(
+                    f"the limits {names} together shrink to nothing at stage {stage} ({places[place]})"
+                )
+                break
+    advice = ". Widen the limits, lower `probability` or `margin_stages`, or set `feedback`."
+    return [text + advice for text in found]
+
+
+def _conflicting(problem: Problem, margin: Array) -> str:
+    """The names of shrunk limits that no point satisfies at once, or nothing."""
+    rows = problem.rows
+    faces = np.vstack([rows.matrix, -rows.matrix])
+    room = np.concatenate([rows.upper - margin, -rows.lower - margin])
+    kept, norms = np.flatnonzero(np.isfinite(room)), np.linalg.norm(faces, axis=1)
+    if not len(kept):
+        return ""
+    inputs = zip(problem.lower[problem.nx :], problem.upper[problem.nx :], strict=True)
+    bounds = [(None, None)] * problem.nx + [*inputs, (0, None)]
+    objective = [0] * faces.shape[1] + [1]
+    least = linprog(objective, np.c_[faces, -norms][kept], room[kept], bounds=bounds)
+    if not least.success or least.fun <= 0:
+        return ""
+    binding = kept[np.abs(least.ineqlin.marginals) > 1e-12] % len(rows.names)
+    return ", ".join(repr(rows.names[r]) for r in sorted(set(binding)))

@@ -1,0 +1,314 @@
+"""An exported controller, from Python."""
+
+import ctypes
+import hashlib
+import operator
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import library
+from .errors import InputError
+from .manifest import MAP_FILE, Manifest
+from .onnx_map import MapFunction, open_map
+from .result import Array, StageData, Status, StepResult
+
+_STATUSES = tuple(Status)
+_UNBOUNDED = 0.99e30
+_MAP_CALLBACK = ctypes.CFUNCTYPE(
+    ctypes.c_int, ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p
+)
+
+
+class Controller:
+    """Runs the compiled code of an export, of either back end. Use an instance from one thread at a time.
+
+    Arguments of the wrong shape and refused settings raise `InputError`. Bad values, such as a NaN in the
+    state, do not: the step returns a safe input and says so in its status.
+    """
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder).absolute()
+        self.manifest = manifest = Manifest.load(folder)
+        self._instance = library.Instance(library.load(self.folder, manifest), manifest)
+        self._options, self._bounds = dict(manifest.options), dict(manifest.bounds)
+        self._parameters = dict(manifest.parameters)
+
+        nx, nu, n = self._sizes = len(manifest.states), len(manifest.inputs), manifest.horizon
+        self._arguments = np.zeros(nx + nu + (n + 1) * nx + n * nu)
+        self._x, self._applied, x_ref, u_ref = np.split(self._arguments, np.cumsum([nx, nu, (n + 1) * nx]))
+        self._x_ref, self._u_ref = x_ref.reshape(n + 1, nx), u_ref.reshape(n, nu)
+        self._results = np.zeros(3 + nu + (n + 1) * nx + n * nu + n)
+        self._pointers = (
+            ctypes.c_void_p(self._arguments.ctypes.data),
+            ctypes.c_void_p(self._results.ctypes.data),
+        )
+        self._step = self._instance.library.hgpmpc_step
+
+        self._map_errors: list[BaseException] = []
+        self._callback: Any = None
+        self._exported_map = False
+        if manifest.map_over and len(manifest.modes) > 1:
+            self.set_map(self.folder / MAP_FILE)
+
+    @classmethod
+    def load(cls, folder: str | Path) -> "Controller":
+        """A new controller, with no history, from an exported folder. It is recompiled if it has moved."""
+        return cls(folder)
+
+    def step(
+        self, x: ArrayLike, x_ref: ArrayLike, u_ref: ArrayLike | None = None, applied: ArrayLike | None = None
+    ) -> StepResult:
+        """Compute the input for the state `x`.
+
+        `x_ref` is [N + 1, nx] and `u_ref` [N, nu]; one row stands for all, and no `u_ref` for zero.
+        `applied` is the input held since the last step, if it was not the one returned.
+        """
+        began = perf_counter()
+        _fill(self._x_ref, x_ref, "x_ref")
+        if u_ref is None:
+            self._u_ref.fill(0.0)
+        else:
+            _fill(self._u_ref, u_ref, "u_ref")
+        return self._run(x, applied, -1, began)
+
+    def track(self, x: ArrayLike, index: int, applied: ArrayLike | None = None) -> StepResult:
+        """Compute the input at row `index` of the reference that the controller was exported with."""
+        began = perf_counter()
+        if not self.manifest.track_length:
+            raise InputError(f"{self.folder}: was exported without --reference, so it has nothing to track")
+        if index < 0:
+            raise InputError(f"the index to track must be 0 or more, not {index}")
+        index = min(operator.index(index), self.manifest.track_length)
+        if not self._exported_map:
+            return self._run(x, applied, index, began)
+        self._instance.call("map_function", None)  # the tables were made from this very map
+        try:
+            return self._run(x, applied, index, began)
+        finally:
+            self._instance.call("map_function", self._callback)
+
+    def _run(self, x: ArrayLike, applied: ArrayLike | None, index: int, began: float) -> StepResult:
+        _fill(self._x, x, "x")
+        if applied is not None:
+            _fill(self._applied, applied, "applied")
+        status = self._step(
+            self._instance.handle, self._pointers[0], applied is not None, index, self._pointers[1]
+        )
+        if self._map_errors:
+            error = self._map_errors[0]
+            self._map_errors.clear()
+            raise error
+        (nx, nu, n), out = self._sizes, self._results.copy()
+        inputs = 3 + nu + (n + 1) * nx
+        return StepResult(
+            out[3 : 3 + nu],
+            _STATUSES[status],
+            out[3 + nu : inputs].reshape(n + 1, nx),
+            out[inputs:-n].reshape(n, nu),
+            out[-n:].astype(np.intp),
+            perf_counter() - began,
+            int(out[0]),
+            bool(out[1]),
+        )
+
+    def reset(self) -> None:
+        """Forget the plan and the history; keep the settings and the map."""
+        self._instance.call("reset")
+
+    def prepare_map(self, source: str | Path | bytes) -> MapFunction:
+        """Open and check an ONNX map for `set_map`. This changes nothing, so any thread may call it."""
+        return open_map(source, self.manifest)
+
+    def set_map(self, source: str | Path | bytes | MapFunction | None) -> None:
+        """Use an ONNX map (a path or its bytes), a function from points to probabilities, or with None the
+        map compiled into the C."""
+        callback, exported = None, False
+        if callable(source):
+            callback = self._wrap(source)
+        elif source is not None:
+            callback = self._wrap(self.prepare_map(source))
+            content = source if isinstance(source, bytes) else Path(source).read_bytes()
+            exported = hashlib.sha256(content).hexdigest() == self.manifest.files[MAP_FILE]
+        self._instance.call("map_function", callback)
+        self._callback, self._exported_map = callback, exported
+
+    def _wrap(self, function: MapFunction) -> Any:
+        real = ctypes.c_float if self.manifest.precision == "single" else ctypes.c_double
+        widths, errors = (len(self.manifest.map_over), len(self.manifest.modes)), self._map_errors
+        views: dict[int, list[np.ndarray]] = {}  # the C always passes the same two arrays
+
+        def callback(_: int, n: int, *addresses: int) -> int:
+            try:
+                if n not in views:
+                    arrays = (
+                        (real * (n * w)).from_address(a) for w, a in zip(widths, addresses, strict=True)
+                    )
+                    views[n] = [
+                        np.array(a, dtype=real, copy=False).reshape(n, w)
+                        for a, w in zip(arrays, widths, strict=True)
+                    ]
+                points, probabilities = views[n]
+                _fill(probabilities, function(points.copy()), "the map's result")
+            except BaseException as error:  # it cannot pass through the C, so it is raised after the step
+                errors.append(error)
+                return 1
+            return 0
+
+        return _MAP_CALLBACK(callback)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The current value of everything that `configure` takes."""
+        return dict(self._options)
+
+    def configure(self, **options: Any) -> None:
+        """Change options of `ControllerSettings`, such as learnt=False or sqp_iterations=20."""
+        merged = _merged(self._options, options, "an option that can change at run time")
+        values = _numbers(list(merged.values()), "the options")
+        whole = [value for name, value in zip(merged, values, strict=True) if name != "tolerance"]
+        if any(not 0 <= value <= 10_000 or value % 1 for value in whole) or self._refuses(
+            "set_options", values
+        ):
+            raise InputError(
+                f"refused {options}: counts run from 1 to 10000, and the tolerance from 0 up to 1"
+            )
+        self._options = merged
+
+    def set_weights(
+        self,
+        weights: Mapping[str, float] | None = None,
+        *,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        P: ArrayLike | None = None,
+    ) -> None:
+        """Change the weights of some states and inputs by name, or whole matrices."""
+        matrices = []
+        for name, given, variables in zip(
+            "QRP", (Q, R, P), (self.manifest.states, self.manifest.inputs, self.manifest.states), strict=True
+        ):
+            matrix = (self._read(name) if given is None else _numbers(given, name)).copy()
+            if matrix.size != len(variables) ** 2:
+                raise InputError(f"{name} must be {len(variables)} x {len(variables)}, not {matrix.shape}")
+            matrices.append(matrix.reshape(len(variables), -1))
+        variables = self.manifest.states + self.manifest.inputs
+        diagonal = dict(zip(variables, [*np.diag(matrices[0]), *np.diag(matrices[1])], strict=True))
+        values = _numbers(
+            list(_merged(diagonal, weights or {}, "a state or an input").values()), "the weights"
+        )
+        np.fill_diagonal(matrices[0], values[: self._sizes[0]])
+        np.fill_diagonal(matrices[1], values[self._sizes[0] :])
+        matrices = [(m + m.T) / 2 if np.allclose(m, m.T, rtol=1e-7, atol=0) else m for m in matrices]
+        if self._refuses("set_weights", np.concatenate([m.ravel() for m in matrices]), P is not None):
+            raise InputError(
+                "refused the weights: Q and P must be symmetric and positive semi-definite, R positive definite, "
+                "and Q and R zero off the diagonal wherever the export's were"
+            )
+
+    def set_bounds(self, bounds: Mapping[str, Sequence[float | None]]) -> None:
+        """Change (lower, upper) of some states, inputs and linear limits. None leaves a side open."""
+        merged = _merged(self._bounds, bounds, "a state, an input or a limit")
+        for name, pair in bounds.items():
+            if np.shape(pair) != (2,):
+                raise InputError(f"the bounds of {name!r} must be a pair (lower, upper), not {pair!r}")
+            if name in self.manifest.states and name not in self.manifest.rows:
+                raise InputError(f"{name!r} had no entry in the problem's bounds, so it cannot get one now")
+            merged[name] = (-np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1])
+        if self._refuses("set_bounds", _numbers(list(merged.values()), "the bounds").T):
+            raise InputError(
+                f"refused the bounds {dict(bounds)}: they are crossed, or leave the inputs no room"
+            )
+        self._bounds = merged
+
+    def set_probability(self, probability: float) -> None:
+        """Change the probability that all state limits hold at a step."""
+        if self._refuses("set_probability", _numbers([probability], "the probability")):
+            raise InputError(f"the probability must be from 0.5 to 0.999999, not {probability!r}")
+
+    def set_parameters(self, parameters: Mapping[str, float]) -> None:
+        """Change some of the model's parameters."""
+        merged = _merged(self._parameters, parameters, "a parameter")
+        if self._refuses("set_parameters", _numbers([*merged.values(), 0.0], "the parameters")):
+            raise InputError(f"refused the parameters {dict(parameters)}: the model is not finite with them")
+        self._parameters = merged
+
+    def _refuses(self, call: str, values: Array, *more: int) -> bool:
+        contiguous = np.ascontiguousarray(values)
+        return self._instance.call(call, contiguous.ctypes.data, *more) != Status.OK
+
+    @property
+    def memory(self) -> int:
+        """Bytes in the C instance."""
+        return self._instance.memory
+
+    @property
+    def compiled_time(self) -> float:
+        """Seconds that the last step spent in the C call, any map function included."""
+        return float(self._results[2])
+
+    def profile(self, on: bool = True) -> None:
+        """Have each step time its phases, which slows it a little."""
+        self._instance.call("profile", on)
+
+    def phase_times(self) -> dict[str, float]:
+        """Seconds in each phase of the last step, while `profile` is on."""
+        return dict(zip(self.manifest.phases, self._read("phases").tolist(), strict=True))
+
+    def stage_data(self) -> StageData:
+        """The problem that the last step solved. Read it before the next step or change of setting."""
+        nx, nu, n = self._sizes
+        rows = slice(nu, nu + len(self.manifest.rows))
+        lower, upper = (self._read(side).reshape(n + 1, -1) for side in ("lower", "upper"))
+        reference = self._read("reference").reshape(n + 1, -1)
+        residual = {name: self._read(name) for name in ("mean", "variance", "slope", "anchor")}
+        return StageData(
+            x0=self._read("x0"),
+            x_ref=reference[:, :nx],
+            u_ref=reference[:-1, nx:],
+            last_input=self._read("last_input"),
+            **{name: values.reshape(n, len(values) // n) for name, values in residual.items()},
+            input_lower=lower[:-1, :nu],
+            input_upper=upper[:-1, :nu],
+            row_lower=lower[:, rows],
+            row_upper=upper[:, rows],
+            penalty=2 * self._read("price")[rows],
+            Q=self._read("Q").reshape(nx, nx),
+            R=self._read("R").reshape(nu, nu),
+            P=self._read("P").reshape(nx, nx),
+            parameters=self._read("parameters"),
+        )
+
+    def _read(self, name: str) -> Array:
+        buffer = np.empty(self.memory // 4)
+        values = buffer[: self._instance.call("read", name.encode(), buffer.ctypes.data)]
+        return np.where(np.abs(values) >= _UNBOUNDED, np.copysign(np.inf, values), values)
+
+
+def _numbers(values: Any, what: str) -> Array:
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} must be numbers, not {values!r}") from None
+
+
+def _fill(target: np.ndarray, values: Any, what: str) -> None:
+    """Copy `values` into `target`. It may be flat, a column, or a single row that stands for all."""
+    array = _numbers(values, what)
+    if array.shape == target.shape or array.shape in (target.shape[-1:], (1, target.shape[-1])):
+        target[...] = array
+    elif array.size == target.size and array.squeeze().ndim <= 1:
+        target[...] = array.reshape(target.shape)
+    else:
+        raise InputError(f"{what} must have the shape {target.shape}, not {array.shape}")
+
+
+def _merged(current: Mapping[str, Any], changes: Mapping[str, Any], kind: str) -> dict[str, Any]:
+    for name in changes:
+        if name not in current:
+            raise InputError(f"{name!r} is not {kind}; there are {', '.join(current) or 'none'}")
+    return {**current, **changes}
