@@ -115,8 +115,8 @@ def _gather(
     residual = np.concatenate([run.residual[rows] for run, rows in parts])
     if len(z) < FEWEST_SAMPLES:
         raise InputError(
-            f"Mode '{mode}' has too few samples: {len(z)} in {', '.join(run.source for run, _ in parts)}, and "
-            f"a mode needs at least {FEWEST_SAMPLES}. Log more of it, or check the spelling of its name."
+            f"Mode '{mode}' has too few samples: {len(z)} in {', '.join(run.source for run, _ in parts)}. "
+            f"A mode needs at least {FEWEST_SAMPLES}: log more of it, or check the spelling of its name."
         )
     stretch = _joined([series.restretch(run.stretch, rows) for run, rows in parts])
 

@@ -160,8 +160,8 @@ def _faults(score: RateScore) -> list[str]:
     chance = 2.0 * np.sqrt(0.05 * 0.95 * score.correlation / score.samples)
     if score.coverage < 0.95 - max(chance, 0.02):
         faults.append(
-            f"the 95% band held on only {score.coverage:.0%} of the held-out samples. Parts of the logs differ "
-            "in a way that the GP cannot see, so limits may break more often than stated."
+            f"the 95% band held on only {score.coverage:.0%} of the held-out samples. Parts of the logs "
+            "differ in a way that the GP cannot see, so limits may break more often than stated."
         )
     if score.outliers > 0.01 * score.samples:
         faults.append(

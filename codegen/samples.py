@@ -125,7 +125,8 @@ def _samples_from_table(problem: Problem, table: Table, source: str, mode: str |
         names = ["residual"]
     if missing := [name for name in names if not table.has(name)]:
         raise InputError(
-            f"{source}: a table of residuals needs a column for each learnt rate, and lacks {', '.join(missing)}."
+            f"{source}: a table of residuals needs a column for each learnt rate, "
+            f"and lacks {', '.join(missing)}."
         )
     if not names:
         raise InputError(f"{source} is a table of residuals, but the problem has no `residuals` to learn.")

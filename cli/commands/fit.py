@@ -95,7 +95,8 @@ def _print_report(report: FitReport) -> None:
         )
     if report.evidence_weight < 0.95:
         print(
-            f"Errors are correlated in time: a sample counts as {report.evidence_weight:.2g} of an independent one."
+            "Errors are correlated in time: "
+            f"a sample counts as {report.evidence_weight:.2g} of an independent one."
         )
     for note in report.notes:
         print(f"note: {note}")

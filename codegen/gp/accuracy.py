@@ -49,7 +49,7 @@ class Probes:
         return cls(inputs, mean, np.sqrt(variance))
 
     def misses(self, form: Form) -> tuple[np.ndarray, np.ndarray]:
-        """Return the form's errors in the mean and in the deviation, in exact deviations, with their signs."""
+        """Return the form's signed errors in the mean and in the deviation, in exact deviations."""
         mean, variance = form.evaluate(self.inputs)
         return (mean - self.mean) / self.deviation, np.sqrt(variance) / self.deviation - 1.0
 

@@ -12,15 +12,14 @@ def widening(scores: np.ndarray) -> float:
     """Return the factor (at least 1) on the variance that held-out errors, in deviations, call for.
 
     Their mean square must not exceed 1, and the 95% and 99% bands must not be missed more often than
-    chance explains: the limits' probability is decided in the tails.
+    they promise: the limits' probability is decided in the tails.
     """
     if not len(scores):
         return 1.0
     sizes = np.sort(np.abs(scores))[::-1]
     factor = max(1.0, float(np.mean(sizes**2)))
     for share, half_width in _BANDS:
-        expected = share * len(sizes)
-        allowed = int(np.ceil(expected + np.sqrt(expected)))
+        allowed = int(np.ceil(share * len(sizes)))
         if allowed < len(sizes):
             factor = max(factor, float(sizes[allowed] / half_width) ** 2)
     return factor

@@ -23,6 +23,7 @@ _LENGTH = (np.log(0.03), np.log(100.0), np.log(2.0), 1.5)
 _SIGNAL = (np.log(0.1), np.log(100.0), 0.0, 2.5)
 _NOISE = (np.log(1e-6), np.log(4.0), 0.0, np.inf)
 _MEMORY = (np.log(0.5), np.log(100.0), np.log(4.0), 1.5)
+_DITHER = 0.01
 _SLOW_NOISE_PRICE = 2.0  # in nats: what its two parameters must gain to be believed
 
 
@@ -89,7 +90,8 @@ def choose_hyperparameters(
     rows = _subset(inputs, targets, rng)
     together = np.equal.outer(stretch[rows], stretch[rows])
     lags = np.where(together, np.abs(np.subtract.outer(order[rows], order[rows])), 1e9)
-    likelihood = Likelihood(inputs[rows], targets[rows], lags)
+    # Without a trace of noise, the likelihood would shrink the signal only to lower the least noise.
+    likelihood = Likelihood(inputs[rows], targets[rows] + _DITHER * rng.standard_normal(len(rows)), lags)
     d = inputs.shape[1]
 
     grid = [

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ..model import Model
 
 _PROBES = 4000
+_TABLE_NUMBERS = 14_336  # shared among a model's GPs: 56 KiB in single precision
 _HEADROOM = 0.85  # of the tolerance, for the points that lie between the probes
 _UNSEEN_SHARE = 0.1  # of an input's range: how far past it a reference may go unremarked
 _UNSEEN_WIDENING = 3.0  # how many times the noise's deviation the band may be
@@ -76,16 +77,18 @@ def compile_gps(model: Model, precision: str, tolerance: float) -> CompiledGps:
                     f"{where}: its units are too extreme for single precision: use --precision double."
                 )
             with threadpool_limits(1):
-                form = compress(gp, real, tolerance)
+                form = compress(
+                    gp, real, tolerance, _TABLE_NUMBERS // max(len(model.modes) * len(problem.rates), 3)
+                )
                 misses = Probes.around(gp, real, 2 * _PROBES, seed=1).misses(form)
             mean_error, deviation_error = np.abs(misses).max(axis=1).tolist()
             widening = 1.0
-            if max(mean_error, deviation_error) > tolerance:
+            if (worst := max(mean_error, deviation_error)) > tolerance:
                 widening = float(np.max((1.0 + misses[0] ** 2) / (1.0 + misses[1]) ** 2, initial=1.0))
                 warnings.append(
-                    f"{where}: the on-board GP misses the exact one by up to {max(mean_error, deviation_error):.2g} "
-                    f"deviations, above gp_tolerance = {tolerance:g}, so its band is made {widening**0.5:.2f} times "
-                    "as wide. Give the GP fewer inputs, raise gp_tolerance, or export in double precision."
+                    f"{where}: the on-board GP misses the exact one by up to {worst:.2g} deviations, above "
+                    f"gp_tolerance = {tolerance:g}, so its band is made {widening**0.5:.2f} times as wide. "
+                    "Give the GP fewer inputs, raise gp_tolerance, or export in double precision."
                 )
             size = form.numbers * np.dtype(real).itemsize
             errors.append(GpError(mode, rate, _describe(form), size, mean_error, deviation_error))
@@ -104,15 +107,19 @@ def compile_gps(model: Model, precision: str, tolerance: float) -> CompiledGps:
     return CompiledGps(source, tuple(errors), tuple(warnings))
 
 
-def compress(gp: GaussianProcess, real: type[np.floating], tolerance: float) -> Form:
-    """Return a table where one is small enough, since it is the faster; otherwise inducing points."""
+def compress(gp: GaussianProcess, real: type[np.floating], tolerance: float, allowance: int = 4096) -> Form:
+    """Return a table, which is the faster form, if it has at most `allowance` numbers; else the smaller form."""
     inputs = np.count_nonzero(gp.inverse_lengths)
     if not inputs:
         mean, variance = gp.predict(gp.centre[None])
         return Constant(float(mean[0]), float(variance[0]))
     probes = Probes.around(gp, real, _PROBES, seed=0)
-    spline = tabulate(gp, probes, _HEADROOM * tolerance) if inputs <= 2 else None
-    return spline or sparsify(gp, probes, _HEADROOM * tolerance)
+    goal = _HEADROOM * tolerance
+    spline = tabulate(gp, probes, goal) if inputs <= 2 else None
+    if spline and spline.numbers <= allowance:
+        return spline
+    points = sparsify(gp, probes, goal)
+    return spline if spline and (spline.numbers <= points.numbers or probes.worst(points) > goal) else points
 
 
 def _fits_single(gp: GaussianProcess) -> bool:
@@ -148,8 +155,8 @@ def unseen_warnings(model: Model, z: np.ndarray) -> list[str]:
                 ratio = np.sqrt(gp.predict(inputs)[1] / gp.noise)
                 if ratio.max() > _UNSEEN_WIDENING:
                     gaps.append(
-                        f"step {np.argmax(ratio)} falls in a gap of the logs, where the band of rate '{rate}' "
-                        f"is {ratio.max():.1f} times as wide as its noise"
+                        f"step {np.argmax(ratio)} falls in a gap of the logs, where the band of "
+                        f"rate '{rate}' is {ratio.max():.1f} times as wide as its noise"
                     )
         if beyond or gaps:
             warnings.append(

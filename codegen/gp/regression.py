@@ -15,6 +15,9 @@ from .process import CHUNK, GaussianProcess
 
 MOST_POINTS = 200
 _MOST_CANDIDATES = 4000
+# The band narrows no further past this many independent samples: what a GP still gets wrong by then comes
+# from its assumptions, which more data do not cure, and a sharper band would cost more on board.
+_MOST_INDEPENDENT = 1000
 _KEPT_SAMPLES = 300
 _OUTLIER = 6.0  # robust deviations
 _OUTLIER_ROUNDS = 3
@@ -67,11 +70,13 @@ class _Sums:
 class _Posterior:
     """A regression on unit-variance features, with `ratio` = a sample's effective noise / signal."""
 
-    def __init__(self, sums: _Sums, ratio: float) -> None:
+    def __init__(self, sums: _Sums, ratio: float, correlation: float) -> None:
         identity = np.eye(len(sums.moment))
         factor = cholesky(identity + sums.gram / ratio, lower=True)
         self.offset = sums.targets / max(sums.count, 1)
         self.weights = cho_solve((factor, True), (sums.moment - self.offset * sums.features) / ratio)
+        if (independent := sums.count / correlation) > _MOST_INDEPENDENT:
+            factor = cholesky(identity + sums.gram / ratio * _MOST_INDEPENDENT / independent, lower=True)
         self.root = solve_triangular(factor, identity, lower=True)  # covariance = root' root
 
     def mean(self, features: np.ndarray) -> np.ndarray:
@@ -135,9 +140,10 @@ class _Attempt:
                 self.correlation = series.correlation_time(errors, stretch)
             left = max(len(rows) - (posterior.freedom() + 1.0) * self.correlation, len(rows) / 2)
             self.noise = max(power / left, floor)
-        # The noise is itself an estimate: this is the variance of Student's t for what it rests on.
+        # The noise is itself an estimate, which makes the errors Student's t; and the hyperparameters
+        # have seen every fold, which flatters the held-out errors by about a sample each.
         independent = max(left / self.correlation, 4.0)
-        self.doubt = independent / (independent - 2.0)
+        self.doubt = independent / (independent - 2.0) * (1.0 + (varies.sum() + 2.0) / len(rows))
         self.mean, self.variance = self._held_out()
         self.scores = (self.targets[data.checked] - self.mean) / np.sqrt(self.variance)
 
@@ -145,7 +151,7 @@ class _Attempt:
         return np.clip((inputs - self.centre) * self.inverse_lengths, -1e6, 1e6)
 
     def _posterior(self, sums: _Sums) -> _Posterior:
-        return _Posterior(sums, self.noise * self.correlation / self.signal)
+        return _Posterior(sums, self.noise * self.correlation / self.signal, self.correlation)
 
     def _held_out(self) -> tuple[np.ndarray, np.ndarray]:
         targets, folds = self.targets[self.data.checked], self.data.folds
@@ -163,7 +169,9 @@ class _Attempt:
         sizes = np.where(self.good, np.abs(self.scores), 0.0)
         deviation = float(np.quantile(sizes[self.good], 0.85)) / 1.44
         stretch = series.restretch(self.data.stretch, self.data.checked)
-        return self.data.checked[series.glitches(sizes / max(_OUTLIER * deviation, 2.5), stretch)]
+        # Outliers widen the band that they are measured by, and the more so the fewer the samples.
+        least = float(np.clip(np.sqrt(len(sizes) / 8), 2.5, 5.0))
+        return self.data.checked[series.glitches(sizes / max(_OUTLIER * deviation, least), stretch)]
 
     def finish(self) -> GpFit:
         data, sums = self.data, self.sums

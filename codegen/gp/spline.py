@@ -10,7 +10,8 @@ from scipy.interpolate import BSpline
 from .accuracy import Probes
 from .process import GaussianProcess
 
-MOST_NUMBERS = {1: 2048, 2: 1536}  # for a table; past these, inducing points are tried as well
+_MOST_CELLS = 1000  # along one axis
+_MOST_NUMBERS = 32_768
 # Row j: the powers of the position within a cell that make up the j-th of its four B-splines.
 _POWERS = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6.0
 
@@ -59,10 +60,10 @@ def tabulate(gp: GaussianProcess, probes: Probes, tolerance: float) -> Spline | 
     """Return the coarsest table that meets the tolerance, or None if it would be too large."""
     axes = tuple(np.flatnonzero(gp.inverse_lengths).tolist())
     low, high = _reach(gp, axes, probes, tolerance)
-    for per_length in 1.2 * 1.25 ** np.arange(20):
+    for per_length in 1.2 * 1.12 ** np.arange(32):
         cells = np.ceil((high - low) * gp.inverse_lengths[list(axes)] * per_length).astype(int)
         numbers = 8 * (cells[0] + 1) if len(axes) == 1 else 2 * np.prod(cells + 3)
-        if numbers > MOST_NUMBERS[len(axes)]:
+        if cells.max() > _MOST_CELLS or numbers > _MOST_NUMBERS:
             break
         spline = _interpolate(gp, axes, low, high, cells, probes.inputs.dtype)
         if probes.worst(spline) <= tolerance:

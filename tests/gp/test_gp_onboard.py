@@ -1,0 +1,166 @@
+"""The generated GP file, compiled and run against the exact posterior."""
+
+import subprocess
+
+import numpy as np
+import pytest
+
+from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.onboard import compile_gps, unseen_warnings
+from hgpmpc.codegen.model import Model
+from hgpmpc.runtime.errors import InputError
+
+TOLERANCE = 0.05
+UNITS = np.array([1.0, 1e-3, 1e3, 1.0])
+HOSTILE_MAIN = """
+#include <math.h>
+int main(void)
+{
+    const real values[] = {REAL(0.0), REAL(1e30), REAL(-3e38), (real)NAN, (real)INFINITY, -(real)INFINITY};
+    for (int mode = -1; mode < 6; mode++) {
+        for (int code = 0; code < 6 * 6 * 6 * 6; code++) {
+            real features[6], mean[2], variance[2], slope[6];
+            for (int i = 0, rest = code; i < 6; i++, rest = i == 4 ? code : rest / 6) {
+                features[i] = values[rest % 6];
+            }
+            cart_gp(mode, features, mean, variance, slope);
+            for (int i = 0; i < 6; i++) {
+                if (!isfinite(slope[i]) || !isfinite(mean[i % 2]) || !(variance[i % 2] > 0)) return 1;
+            }
+        }
+    }
+    return 0;
+}
+"""
+
+
+@pytest.fixture(scope="module")
+def model(cart, run_of):
+    """Each mode holds other inputs constant, so that every form occurs, with and without ignored inputs."""
+    rng = np.random.default_rng(0)
+    runs = []
+    for mode, varies in {
+        "all": [1, 1, 1, 1],
+        "b */": [1, 1, 1, 0],
+        "one": [0, 1, 0, 0],
+        "two": [1, 0, 0, 1],
+    }.items():
+        z = rng.uniform(-1, 1, (100, 4)) * varies
+        truth = np.column_stack([np.sin(2 * z[:, 1]) + z[:, 2], z @ [0.5, -1, 0.3, 0.2] + 0.2 * z[:, 1] ** 2])
+        runs.append(run_of((z + 3) * UNITS, truth + 0.1 * rng.standard_normal((100, 2)), mode))
+    return fit(cart(residuals={"p": ["v", "a"], "v": ["p", "v", "a", "b"]}), runs)[0]
+
+
+@pytest.fixture(scope="module")
+def compiled(model):
+    return {precision: compile_gps(model, precision, TOLERANCE) for precision in ("single", "double")}
+
+
+def points(count):
+    """From the middle of the data to far outside."""
+    rng = np.random.default_rng(5)
+    z = (3 + rng.standard_normal((count, 4)) * np.exp(rng.uniform(-2, 5, (count, 1)))) * UNITS
+    return z.astype(np.float32).astype(float)
+
+
+def errors(model, call, mode, z):
+    mean, variance, _ = call(mode, z)
+    exact_mean, exact_variance = (part[:, mode] for part in model.predict(z))
+    return np.abs(mean - exact_mean) / np.sqrt(exact_variance), np.sqrt(variance / exact_variance) - 1
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_the_c_is_within_the_tolerance_everywhere(model, compiled, load, precision):
+    result = compiled[precision]
+    assert not result.warnings
+    for piece in ("curve(&", "surface(&", "sparse3(&", "sparse4(&", "by_input", "mean[0] = "):
+        assert piece in result.source
+    call = load(result.source, model, precision)
+    for mode in range(4):
+        measured = np.abs(errors(model, call, mode, points(1500))).max(axis=1)
+        assert measured.max() <= TOLERANCE
+        reported = np.array([[e.mean, e.deviation] for e in result.errors[2 * mode : 2 * mode + 2]]).T
+        assert (measured <= 1.2 * reported + 1e-3).all()
+
+
+def test_the_slope_is_the_derivative_of_the_compiled_mean(model, compiled, load):
+    call, z = load(compiled["double"].source, model, "double"), points(200)
+    single = load(compiled["single"].source, model, "single")
+    features = [(rate, index) for rate, indices in enumerate(model.problem.gp_indices) for index in indices]
+    for mode in range(4):
+        mean, variance, slope = call(mode, z, with_variance=False)
+        assert np.isnan(variance).all() and (mean == call(mode, z)[0]).all()
+        for column, (rate, index) in enumerate(features):
+            step = 1e-4 * UNITS * np.eye(4)[index]
+            difference = (call(mode, z + step)[0] - call(mode, z - step)[0])[:, rate] / 2e-4
+            assert slope[:, column] * UNITS[index] == pytest.approx(difference, abs=1e-5)
+            assert single(mode, z)[2][:, column] * UNITS[index] == pytest.approx(difference, abs=0.05)
+
+
+@pytest.mark.parametrize("compiler, precision", [("gcc", "double"), ("clang", "single")])
+def test_any_argument_is_safe(compiled, build, compiler, precision):
+    source = compiled[precision].source
+    build(source, precision, "-O2", "-c", compiler=compiler)
+    checks = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+    program = build(source, precision, *checks, "-Wno-frame-larger-than", main=HOSTILE_MAIN)
+    assert subprocess.run([program]).returncode == 0
+
+
+@pytest.mark.parametrize("inputs", [["v"], ["p", "v", "a"]])
+def test_noise_free_data_survive_single_precision(cart, run_of, load, inputs):
+    z = np.random.default_rng(0).uniform(2, 4, (150, 4)) * UNITS
+    truth = sum(z[:, i] / UNITS[i] for i in cart(residuals={"v": inputs}).gp_indices[0])
+    model, _ = fit(cart(residuals={"v": inputs}), [run_of(z, truth)])
+    call = load(compile_gps(model, "single", TOLERANCE).source, model, "single")
+    assert np.abs(errors(model, call, 0, points(2000))).max() <= TOLERANCE
+
+
+def test_a_gp_too_rich_to_compress_is_reported_and_its_band_covers_the_loss(cart, run_of, load):
+    z = np.random.default_rng(0).uniform(-1, 1, (300, 4))
+    model, _ = fit(cart(residuals={"v": ["p", "v", "a"]}), [run_of(z, np.sin(3 * z[:, :3]).prod(axis=1))])
+    result = compile_gps(model, "single", TOLERANCE)
+    (warning,) = result.warnings
+    assert "Mode 'default', rate 'v'" in warning and result.errors[0].mean > TOLERANCE
+    mean, deviation = errors(model, load(result.source, model, "single"), 0, z)
+    assert np.mean((1 + deviation) ** 2 >= 1 + mean**2) > 0.99
+
+
+def test_the_size_stops_growing_with_the_samples(cart, run_of):
+    def size(count):
+        rng = np.random.default_rng(0)
+        z = rng.uniform(-1, 1, (count, 4))
+        targets = z[:, :3].sum(axis=1) + 0.1 * rng.standard_normal(count)
+        model, _ = fit(cart(residuals={"v": ["p", "v", "a"]}), [run_of(z, targets)])
+        return compile_gps(model, "single", TOLERANCE).errors[0].bytes
+
+    assert size(20_000) <= size(2000)
+
+
+def test_a_saved_model_gives_the_same_file(model, compiled, tmp_path):
+    model.save(tmp_path / "model")
+    assert compile_gps(Model.load(tmp_path / "model"), "single", TOLERANCE) == compiled["single"]
+
+
+def test_a_model_with_nothing_learnt_or_only_constants_compiles(cart, run_of, build):
+    constant, _ = fit(cart(), [run_of(np.ones((20, 4)), np.ones(20))])
+    for model in (Model.nominal(cart()), constant):
+        assert build(compile_gps(model, "single", TOLERANCE).source, "single", "-c").exists()
+
+
+def test_units_beyond_single_precision_are_refused(cart, run_of):
+    z = np.random.default_rng(0).uniform(-1, 1, (30, 4)) * 1e-20
+    model, _ = fit(cart(), [run_of(z, z[:, 1])])
+    with pytest.raises(InputError, match="rate 'v'.*--precision double"):
+        compile_gps(model, "single", TOLERANCE)
+    assert not compile_gps(model, "double", TOLERANCE).warnings
+
+
+def test_a_reference_that_leaves_the_data_is_named(cart, run_of):
+    rng = np.random.default_rng(0)
+    z = rng.uniform(2, 4, (120, 4)) * rng.choice([-1, 1], (120, 1))
+    model, _ = fit(cart(), [run_of(z, np.sin(3 * z[:, 1]) + 0.05 * rng.standard_normal(120), "ice")])
+    assert unseen_warnings(model, z) == []
+    (beyond,) = unseen_warnings(model, np.array([[99, 3, 0, 0], [0, 6, 0, 0]]))
+    assert "mode 'ice'" in beyond and "v reaches 6 at step 1" in beyond
+    (gap,) = unseen_warnings(model, np.array([[0, 3, 0, 0], [0, 0, 0, 0]]))
+    assert "step 1 falls in a gap" in gap
