@@ -209,7 +209,8 @@ class _Writer:
         lines += [f"d[{nx + n}] = before[{nx + i}];" for n, i in enumerate(s.limited)]
         for n, i in enumerate(range(s.ns, s.nv)):
             law = self.sum(((f"s->gain[{n}][{j}]", f"d[{j}]") for j in range(i)), f"s->gain[{n}][NV - 1]")
-            lines += [f"v[{n}] = {law};", f"s->step[{nx + n}] = d[{i}] = origin[{n}] + v[{n}];"]
+            lines.append(f"v[{n}] = d[{i}] = {law};")
+        lines += [f"s->step[{nx + n}] = d[{s.ns + n}] += origin[{n}];" for n in range(self.problem.nu)]
         return lines + [
             f"x[{i}] = {self.dot(s.G[i], lambda j: f'd[{j}]', f's->gap[{i}]')};" for i in range(nx)
         ]
