@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -48,23 +49,21 @@ def read_reference(path: str | Path, problem: Problem) -> Reference:
     """Read a CSV file with a column for each state, and optionally `t` and the inputs.
 
     Without `t` a row is a step. With it, the rows are interpolated onto the problem's step.
-    An input with no column stays at its trim value.
+    Without the inputs, they stay at their trim values.
     """
-    table = read_table(path)
-    missing = [name for name in problem.states if not table.has(name)]
+    columns, _ = read_columns(path, problem, problem.variables)
+    missing = [name for name in problem.states if name not in columns]
     if missing:
         raise InputError(
             f"{path}: a reference needs a column for every state, and has none for {', '.join(missing)}. "
             "`hgpmpc reference` makes a full reference from waypoints or a path."
         )
-    given = [name for name in ("t", *problem.variables) if table.has(name)]
-    columns = {name: table.column(name, complete=True) for name in given}
-    rows = len(columns[problem.states[0]])
-    if rows == 0:
-        raise InputError(f"{path}: the reference has no rows.")
-    for j, name in enumerate(problem.inputs):
-        if name not in columns:
-            columns[name] = np.full(rows, regulator(problem).u[j])
+    absent = [name for name in problem.inputs if name not in columns]
+    if len(absent) == problem.nu:
+        rows = len(columns[problem.states[0]])
+        columns |= {name: np.full(rows, u) for name, u in zip(absent, regulator(problem).u, strict=True)}
+    elif absent:
+        raise InputError(f"{path}: give a column for every input or for none; {', '.join(absent)} has none.")
     z = np.column_stack([columns[name] for name in problem.variables])
     if "t" in columns:
         z = _on_step(problem, elapsed_times(columns["t"], str(path)), z, str(path))
@@ -76,6 +75,24 @@ def write_reference(path: str | Path, problem: Problem, reference: Reference) ->
     z = np.hstack([reference.x, reference.u])
     times = np.round(np.arange(len(z)) * problem.dt, 12)
     write_csv(path, {"t": times, **dict(zip(problem.variables, z.T, strict=True))})
+
+
+def read_columns(
+    path: str | Path, problem: Problem, names: Sequence[str]
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Those of `t` and `names` that a CSV file has, with no gaps; and the headers of its other columns."""
+    table = read_table(path)
+    places = {name: table.place(name) for name in ("t", *names) if table.has(name)}
+    # Headers match in any case, but a column T is the state T if there is one, and not the time.
+    spoken_for = {"t", *problem.variables}
+    places = {name: at for name, at in places.items() if table.names[at] not in spoken_for - {name}}
+    others = [header for at, header in enumerate(table.names) if header and at not in places.values()]
+    for header in others:
+        if "time" in header.lower() and "t" not in places:
+            raise InputError(
+                f"{path}: column {header!r} looks like time. Call it t, in seconds, or remove it."
+            )
+    return {name: table.column(at, complete=True) for name, at in places.items()}, others
 
 
 def elapsed_times(times: np.ndarray, where: str) -> np.ndarray:

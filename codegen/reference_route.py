@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..runtime.errors import InputError
-from .logs import read_table
 from .problem import Problem
-from .reference import elapsed_times
+from .reference import elapsed_times, read_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +72,9 @@ class Route:
         return [name for name in self.points if name != "t"]
 
 
-def read_route(path: str | Path, problem: Problem, **options: Any) -> Route:
-    """Read a route from a CSV file with a column for some of the states, and optionally `t`."""
-    table = read_table(path)
-    if not any(table.has(name) for name in problem.states):
+def read_route(path: str | Path, problem: Problem, **options: Any) -> tuple[Route, list[str]]:
+    """A route from a CSV file with columns for some states and optionally `t`; and the columns left unused."""
+    points, unused = read_columns(path, problem, problem.states)
+    if not points.keys() - {"t"}:
         raise InputError(f"{path}: no column is named after a state ({', '.join(problem.states)}).")
-    points = {name: table.column(name, complete=True) for name in ("t", *problem.states) if table.has(name)}
-    return Route(points, source=str(path), **options)
+    return Route(points, source=str(path), **options), unused

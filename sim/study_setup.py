@@ -43,11 +43,12 @@ class Choice:
 
     def __post_init__(self) -> None:
         from .controllers import KINDS
-        from .cortex import TARGETS
 
         _one_of("--controller", self.kind, (GENERATED, *KINDS))
         _one_of("--map", self.maps, ("learn", "keep", "true"))
         if self.target is not None:
+            from .cortex import TARGETS
+
             _one_of("--target", self.target, TARGETS)
             if self.maps != "keep":
                 raise InputError("--target runs the map that is compiled in, so it needs --map keep.")
@@ -177,7 +178,6 @@ def _compare(written: Problem, fitted: Problem, file: Path, source: Path) -> lis
 def open_controller(choice: Choice, model: Model, folder: Path) -> Iterator[Any]:
     """The chosen controller, closed on the way out."""
     from . import controllers
-    from .cortex import EmulatedController
 
     minlp: dict[str, Any] = {"horizon": choice.minlp_horizon, "time_limit": choice.minlp_time_limit}
     with ExitStack() as stack:
@@ -188,6 +188,8 @@ def open_controller(choice: Choice, model: Model, folder: Path) -> Iterator[Any]
             stack.callback(controller.close)
         else:
             if choice.target:
+                from .cortex import EmulatedController
+
                 controller = stack.enter_context(EmulatedController(folder, choice.target))
             else:
                 controller = Controller.load(folder)

@@ -34,16 +34,21 @@ def command(
         raise InputError(f"{output} is an input, and would be overwritten. Choose another -o.")
     loaded = Model.load(problem).problem if problem.is_dir() else load_problem(problem)
     first = dict(map(_assignment, start or []))
-    wanted = read_route(route, loaded, duration=duration, follow=follow, start=first, headroom=headroom)
+    wanted, unused = read_route(
+        route, loaded, duration=duration, follow=follow, start=first, headroom=headroom
+    )
     with progress() as show:
         show("Planning", 0, 0)
         plan = plan_reference(loaded, wanted)
     write_reference(output, loaded, plan.reference)
 
-    warn(plan.warnings)
+    warnings = [f"{route}: column {name!r} is not a state, and is ignored." for name in unused] + [
+        *plan.warnings
+    ]
+    warn(warnings)
     steps = plan.reference.steps
     if as_json:
-        print_json({"reference": output, "steps": steps, "misses": plan.misses, "warnings": plan.warnings})
+        print_json({"reference": output, "steps": steps, "misses": plan.misses, "warnings": warnings})
     else:
         misses = ", ".join(f"{miss:.2g} in {name}" for name, miss in plan.misses.items())
         print(f"Wrote {output}: {steps} steps, {steps * loaded.dt:g} s. Largest miss: {misses}.")

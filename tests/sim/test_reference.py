@@ -51,6 +51,7 @@ def test_other_times_are_interpolated_and_angles_go_the_short_way(cart, tmp_path
         ("t,p,v\n0,0,0\n0.1,,0\n", "line 3"),
         ("t,p,v\n0,0,0\n0.1,1,0\n0.1,1,0\n", "data row 3"),
         ("t,p,v\n0,0,0\n1e9,1,0\n", "seconds"),
+        ("Time,p,v\n0,0,0\n5,1,0\n", "'Time' looks like time"),
     ],
 )
 def test_bad_files_are_named(cart, tmp_path, text, message):
@@ -126,6 +127,13 @@ def test_a_route_file_needs_a_state(cart, tmp_path):
     (tmp_path / "w.csv").write_text("t,north\n0,0\n1,1\n")
     with pytest.raises(InputError, match=r"w.csv: no column is named after a state \(p, v\)"):
         read_route(tmp_path / "w.csv", cart)
+
+
+def test_a_state_called_capital_t_is_not_the_time(cart, tmp_path):
+    oven = cart.replace(states=["p", "T"], weights={"p": 1, "a": 1}, residuals={})
+    (tmp_path / "w.csv").write_text("T,note\n20,1\n90,2\n")
+    route, unused = read_route(tmp_path / "w.csv", oven, duration=3)
+    assert (list(route.points), unused) == (["T"], ["note"])
 
 
 def test_command(hgpmpc, cart_file, cart, tmp_path):
