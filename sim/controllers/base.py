@@ -181,7 +181,7 @@ class ReferenceController(ABC):
 
     def _shrunk_rows(self, xs: Array, us: Array, variance: Array) -> tuple[Array, Array]:
         return tightening.tightened_bounds(
-            self.problem, tightening.deviations(self.problem, xs, us, variance)
+            self.problem, tightening.deviations(self.problem, xs, us, variance, self.model.correlation)
         )
 
     def _shrunk_inputs(self, xs: Array, us: Array, variance: Array) -> tuple[Array, Array]:
@@ -189,8 +189,10 @@ class ReferenceController(ABC):
         lower, upper = problem.lower[problem.nx :], problem.upper[problem.nx :]
         if not (problem.controller.feedback and problem.controller.shrink):
             return lower, upper
-        margin = tightening.even_quantile(problem) * tightening.input_deviations(problem, xs, us, variance)
-        margin = np.minimum(margin, (upper - lower) / 2)
+        margin = tightening.even_quantile(problem) * tightening.input_deviations(
+            problem, xs, us, variance, self.model.correlation
+        )
+        margin = np.minimum(margin, 0.4 * (upper - lower))  # as on board, a fifth of the range is kept
         return lower + margin, upper - margin
 
     def _predict(self, z: Array) -> tuple[Modes, Array, Array]:

@@ -93,13 +93,18 @@ class Fallback:
             self._options["shrink"] = options["shrink"]
             self._forget_minlp()
 
-    def set_weights(self, weights: Mapping[str, float]) -> None:
-        self.controller.set_weights(weights)
+    def set_weights(self, weights: Mapping[str, float] | None = None, **matrices: ArrayLike | None) -> None:
+        self.controller.set_weights(weights, **matrices)
         problem = self._model.problem
-        Q, R = problem.Q.copy(), problem.R.copy()
-        for matrix, names in ((Q, problem.states), (R, problem.inputs)):
-            np.fill_diagonal(matrix, [weights.get(name, matrix[i, i]) for i, name in enumerate(names)])
-        self._change(Q=Q, R=R)
+        changed = {"Q": problem.Q.copy(), "R": problem.R.copy()}
+        changed |= {
+            name: np.array(given, dtype=float) for name, given in matrices.items() if given is not None
+        }
+        for matrix, names in ((changed["Q"], problem.states), (changed["R"], problem.inputs)):
+            np.fill_diagonal(
+                matrix, [(weights or {}).get(name, matrix[i, i]) for i, name in enumerate(names)]
+            )
+        self._change(**changed)
 
     def set_bounds(self, bounds: Mapping[str, tuple[float, float]]) -> None:
         self.controller.set_bounds(bounds)

@@ -95,7 +95,9 @@ class MinlpController(ReferenceController):
             residual = hybrid_gp(self.model, stages, weights) if self._learnt else None
             margin = None
             if self._inside:
-                margin = _margins(program, hybrid_gp(self.model, stages, weights, variance=True))
+                margin = _margins(
+                    program, hybrid_gp(self.model, stages, weights, variance=True), self.model.correlation
+                )
             self._solver = Bonmin(
                 program.finish(residual, margin), program.discrete("chosen"), self._time_limit
             )
@@ -164,18 +166,20 @@ class MinlpController(ReferenceController):
         return dataclasses.replace(solution, regions=chosen), self._region_modes[chosen]
 
 
-def _margins(program: Transcription, variance: ca.SX) -> ca.SX:
+def _margins(program: Transcription, variance: ca.SX, correlation: Array) -> ca.SX:
     """`codegen.tightening` in symbols: each row's margin at each stage, [N + 1, rows]."""
     problem = program.problem
     nx, rows, settings = problem.nx, problem.rows.matrix, problem.controller
     gain = regulator(problem).gain if settings.feedback else np.zeros((problem.nu, nx))
 
-    def advance(covariance: ca.SX, k: int, gain: Array) -> ca.SX:
+    def advance(covariance: ca.SX, k: int, count: int) -> ca.SX:
         _, A, B = linearisation(problem)(program.x[k, :].T, program.u[k, :].T, program.model_parameters)
         transition = A + B @ ca.sparsify(ca.DM(gain))
         covariance = transition @ covariance @ transition.T
         for rate, index in enumerate(problem.rate_indices):
-            covariance[index, index] += problem.dt**2 * variance[k, rate]
+            covariance[index, index] += (
+                problem.dt**2 * variance[k, rate] * min(2 * count + 1, correlation[rate])
+            )
         return covariance
 
     def deviation(covariance: ca.SX, on_states: Array) -> ca.SX:
@@ -185,11 +189,12 @@ def _margins(program: Transcription, variance: ca.SX) -> ca.SX:
         return ca.sqrt(ca.fmax(squares, 0) + floor**2) - floor
 
     covariance = ca.SX(nx, nx)
-    for _ in range(tightening.delay_steps(problem)):
-        covariance = advance(covariance, 0, 0 * gain)
-    deviations = [deviation(covariance, rows[:, :nx])]
+    waiting = tightening.delay_steps(problem)
+    for count in range(waiting):
+        covariance = advance(covariance, 0, count)
+    deviations = [ca.SX(1, len(rows))]
     for k in range(program.horizon):
         if k < settings.margin_stages:
-            covariance = advance(covariance, k, gain)
+            covariance = advance(covariance, k, waiting + k)
         deviations.append(deviation(covariance, rows[:, :nx] + rows[:, nx:] @ gain))
     return tightening.even_quantile(problem) * ca.vertcat(*deviations)

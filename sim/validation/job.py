@@ -1,0 +1,163 @@
+"""`validate`: gather the steps, and run every check on them."""
+
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ...codegen.reference import Reference, read_reference
+from ...runtime.errors import InputError
+from . import episodes, learnt, solvers
+from .episodes import Episode
+from .findings import Validation, Verdict
+from .promise import check_limits
+from .subject import Subject
+
+Progress = Callable[[str, int, int], None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How thorough and how strict a validation is. docs/validate.md describes each."""
+
+    seeds: int = 3
+    samples: int = 20
+    minlp_samples: int = 3
+    minlp_horizon: int = 6
+    minlp_time_limit: float = 10.0
+    max_cost_gap: float = 0.05
+    max_minlp_gap: float | None = None
+    prove: bool = False
+    other_controller: bool = False
+
+    def __post_init__(self) -> None:
+        least = {"seeds": 1, "samples": 1, "minlp_horizon": 1, "minlp_time_limit": 1e-3}
+        for name, value in vars(self).items():
+            if value is not None and not value >= least.get(name, 0):
+                raise InputError(
+                    f"--{name.replace('_', '-')} must be at least {least.get(name, 0)}, not {value}"
+                )
+        if self.max_minlp_gap is not None and not self.minlp_samples:
+            raise InputError("--max-minlp-gap needs --minlp-samples of 1 or more")
+        if self.prove and self.other_controller:
+            raise InputError(
+                "--prove needs this controller's own steps, so it cannot go with --other-controller"
+            )
+
+
+def validate(
+    folder: str | Path,
+    logs: Sequence[str | Path] = (),
+    scenario: str | Path | None = None,
+    reference: Reference | str | Path | None = None,
+    options: Options | None = None,
+    progress: Progress | None = None,
+) -> Validation:
+    """Check the export in `folder`, which is compiled and run but not changed.
+
+    The steps come from `logs`, or from flying the plants in the file `scenario`, or with neither from flying
+    the export's own model.
+    """
+    options, show = options or Options(), progress or (lambda activity, done, total: None)
+    if logs and scenario:
+        raise InputError("give either logs or --scenario: their broken limits cannot be counted together")
+    if options.other_controller and not logs:
+        raise InputError("--other-controller says who flew the logs, but none were given")
+    with tempfile.TemporaryDirectory(prefix="hgpmpc-") as scratch:
+        show("compiling the sources", 0, 0)
+        subject = Subject(Path(folder), Path(scratch))
+        problem = subject.problem
+        if isinstance(reference, str | Path):
+            reference = read_reference(reference, problem)
+        runs, source, warnings = _gather(subject, logs, scenario, reference, options, show)
+
+        total = sum(run.flight.steps for run in runs)
+        chosen, few = (episodes.spread_over(total, n) for n in (options.samples, options.minlp_samples))
+        controller, steps, posed = subject.controller(), [], {}
+        for index, step in enumerate(episodes.replay(problem, controller, runs)):
+            steps.append(step)
+            if index in chosen or index in few:
+                posed[index] = step, controller.stage_data()
+        ranges = solvers.input_ranges(problem, steps)
+        visited = np.vstack([np.hstack([run.flight.x[:-1], run.flight.u]) for run in runs])
+        samples, minlp_samples = ([posed[index] for index in sorted(some)] for some in (chosen, few))
+
+        show("comparing the maps, GPs and margins", 0, 0)
+        findings = (
+            subject.check_files(),
+            solvers.check_library(subject, runs, ranges),
+            *learnt.check_maps(subject, visited),
+            *learnt.check_gps(subject, visited),
+            *learnt.check_problem(subject, [step for step, _ in samples]),
+            *solvers.check_steps(problem, steps, ranges),
+            solvers.check_converged(subject, runs, chosen, ranges, partial(show, "converging beside IPOPT")),
+            *solvers.check_real_time(
+                problem, samples, ranges, options.max_cost_gap, partial(show, "comparing with IPOPT")
+            ),
+            *solvers.check_minlp(
+                subject,
+                minlp_samples,
+                ranges,
+                options.minlp_horizon,
+                options.minlp_time_limit,
+                options.max_minlp_gap,
+                partial(show, "comparing with the MINLP"),
+            ),
+            check_limits(
+                [run.flight for run in runs], judge=not options.other_controller, prove=options.prove
+            ),
+        )
+    missed = [finding.name for finding in findings if finding.verdict is Verdict.MISS]
+    if logs and "limits" in missed:
+        warnings.append(
+            "the limits were counted in the logs; if this export did not fly them, add --other-controller"
+        )
+    manifest = subject.manifest
+    return Validation(
+        manifest.name,
+        manifest.backend,
+        manifest.precision,
+        source,
+        total,
+        not missed,
+        findings,
+        tuple(warnings),
+    )
+
+
+def _gather(
+    subject: Subject,
+    logs: Sequence[str | Path],
+    scenario: str | Path | None,
+    reference: Reference | None,
+    options: Options,
+    show: Progress,
+) -> tuple[list[Episode], str, list[str]]:
+    """The episodes, where they came from, and warnings."""
+    found: list[Episode] = []
+    if logs:
+        warnings: list[str] = []
+        for done, log in enumerate(logs):
+            show("reading the logs", done, len(logs))
+            stretches, notes = episodes.from_log(subject.problem, str(log), reference)
+            found += stretches
+            warnings += notes
+        return found, ", ".join(map(str, logs)), warnings
+    if scenario:
+        runs, source, warnings = (
+            episodes.scenario_runs(subject, Path(scenario), reference),
+            f"the plant in {scenario}",
+            [],
+        )
+    else:
+        runs, source = [episodes.model_run(subject, reference)], "the export's own model"
+        warnings = [
+            "no log or --scenario was given, so this says nothing about how well the model fits the robot"
+        ]
+    for episode in episodes.flights(subject, runs, range(options.seeds)):
+        found.append(episode)
+        show("flying", len(found), options.seeds * len(runs))
+    return found, source, warnings
