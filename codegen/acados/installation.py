@@ -60,7 +60,7 @@ def _users_acados(root: Path) -> Installation:
     package = next((place for place in places if (place / "acados_ocp.py").is_file()), None)
     if package is None:
         raise ToolError(
-            f"acados_template is not at {places[0]}. Set ACADOS_PYTHON_INTERFACE_PATH to that package's folder."
+            f"acados_template is not at {places[0]}. Set ACADOS_PYTHON_INTERFACE_PATH to its folder."
         )
     given = os.environ.get("TERA_PATH")
     renderer = Path(given).expanduser().resolve() if given else root / "bin/t_renderer"
