@@ -1,0 +1,36 @@
+"""hgpmpc run"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ...runtime.loop_settings import HELP, LoopSettings
+from ..common import JsonFlag, print_json
+
+
+def command(
+    export: Annotated[Path, typer.Argument(help=HELP["export"])],
+    reference: Annotated[Path, typer.Option(help=HELP["reference"])],
+    logs: Annotated[Path, typer.Option(help=HELP["logs"])],
+    link: Annotated[str, typer.Option(help=HELP["link"])],
+    address: Annotated[str | None, typer.Option(help=HELP["address"])] = None,
+    option: Annotated[list[str] | None, typer.Option(help=HELP["option"])] = None,
+    map_file: Annotated[Path | None, typer.Option("--map", help=HELP["map"])] = None,
+    runs: Annotated[int, typer.Option(help=HELP["runs"])] = LoopSettings.runs,
+    hold: Annotated[float, typer.Option(help=HELP["hold"], show_default=False)] = LoopSettings.hold,
+    max_age: Annotated[float | None, typer.Option(help=HELP["max_age"])] = None,
+    patience: Annotated[float, typer.Option(help=HELP["patience"])] = LoopSettings.patience,
+    as_json: JsonFlag = False,
+) -> None:
+    """Fly an exported controller at its fixed rate, over a link to the vehicle."""
+    from ...runtime.onboard import describe, run_onboard
+
+    settings = LoopSettings(runs, hold, max_age, patience)
+    report = run_onboard(export, reference, logs, link, address, option or [], map_file, settings)
+    if as_json:
+        print_json(report)
+    else:
+        print(describe(report))
+    if report.outcome != "finished":
+        raise typer.Exit(1)
