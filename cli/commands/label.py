@@ -17,11 +17,13 @@ def command(
     """Name the mode of each sample in a log, or mark it unknown."""
     from ...codegen.mapping.files import label_log
 
-    labels, warnings = label_log(folder, log, output)
-    warn(warnings)
+    labels = label_log(folder, log, output)
+    warn(labels.warnings)
     samples = len(labels.t)
     if as_json:
-        print_json({"output": output, "samples": samples, "counts": labels.counts, "warnings": warnings})
+        print_json(
+            {"output": output, "samples": samples, "counts": labels.counts, "warnings": labels.warnings}
+        )
         return
     print_table(
         ["mode", "samples", "share"],

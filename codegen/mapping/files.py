@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...runtime.errors import InputError
@@ -70,14 +70,14 @@ def map_logs(
     return MapResult(folder, model.modes, tuple(reports), mapped, written, tuple(warnings))
 
 
-def label_log(folder: Path, log: str, output: Path) -> tuple[Labels, tuple[str, ...]]:
-    """Write a row per usable sample of `log`. Also returns what the log's reader had to guess."""
+def label_log(folder: Path, log: str, output: Path) -> Labels:
+    """Write a row per usable sample of `log`."""
     model = Model.load(folder)
     _refuse_overwriting(output, folder, model, [log])
     samples = _read_run(model, log)
     labels = label(model, samples)
     write_csv(output, labels.columns())
-    return labels, samples.warnings
+    return replace(labels, warnings=(*samples.warnings, *labels.warnings))
 
 
 def _read_run(model: Model, log: str) -> Samples:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...runtime.errors import InputError
+from .evidence import Evidence, evidence_of, own_weights
 
 if TYPE_CHECKING:
     from ..model import Model
@@ -17,10 +17,9 @@ UNKNOWN = "unknown"
 
 _OUTLIERS = 0.005  # the share of a known mode's samples that look like the unknown mode's
 _UNKNOWN_SWITCHES = 0.01  # the share of switches that lead to the unknown mode
-_TAIL = 4.0  # degrees of freedom of the unknown mode's Student distribution
 _SWITCH_RATES = np.geomspace(1e-4, 1.0, 13)  # per step; at 1 the order says nothing
 _RATE_SAMPLES = 20_000
-_BLOCK = 16_384
+_PASSES = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +30,9 @@ class Labels:
     """[n, modes]: each mode's probability, given that the sample comes from one of them."""
     unknown: np.ndarray
     """[n]: the probability that it comes from none of them."""
+    weights: np.ndarray
+    """[n]: how much the sample counted, from 0 to 1. Correlated errors count less."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def known(self) -> np.ndarray:
@@ -54,46 +56,52 @@ class Labels:
 
 def label(model: Model, samples: Samples) -> Labels:
     """Name each sample's mode from the run alone. Neither the map nor the log's own labels are used."""
-    return labels_from(model, samples, log_likelihoods(model, samples))
+    return labels_from(model, samples, evidence_of(model, samples))
 
 
-def log_likelihoods(model: Model, samples: Samples) -> np.ndarray:
-    """Each residual's log density [n, modes + 1] under each mode's GPs, and last under the unknown mode."""
-    from scipy.stats import t as student
+def labels_from(model: Model, samples: Samples, evidence: Evidence) -> Labels:
+    """Smooth the evidence with a hidden Markov model, each sample counting by the model's evidence weight.
 
-    if not model.problem.rates:
-        raise InputError("the problem has no learnt rates (`residuals`), so there are no modes to tell apart")
-    if not len(samples.t):
-        raise InputError(f"{samples.source}: the log has no usable samples")
-    result = np.empty((len(samples.t), len(model.modes) + 1))
-    for start in range(0, len(result), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        mean, variance = model.predict(samples.z[block])
-        residual = np.clip(samples.residual[block], -1e100, 1e100)
-        variance = np.maximum(variance, 1e-100)
-        squares = (residual[:, None] - mean) ** 2 / variance
-        result[block, :-1] = -0.5 * (squares + np.log(2 * np.pi * variance)).sum(axis=2)
-        width = 2 * np.maximum(model.spread, np.sqrt(variance.min(axis=1)))
-        result[block, -1] = student.logpdf(residual, _TAIL, scale=width).sum(axis=1)
-    return result
-
-
-def labels_from(model: Model, samples: Samples, log_density: np.ndarray) -> Labels:
-    """Smooth the evidence with a hidden Markov model, at the switching rate that explains the run best."""
-    modes = len(model.modes)
-    unknown = log_density[:, -1:]
-    robust = np.logaddexp(log_density[:, :-1] + np.log1p(-_OUTLIERS), unknown + np.log(_OUTLIERS))
-    scores = model.evidence_weight * np.hstack([robust, unknown])
-    evidence = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -200))
-    arrival = np.append(np.full(modes, (1 - _UNKNOWN_SWITCHES) / modes), _UNKNOWN_SWITCHES)
-
+    That settles which samples are unknown. The choice among the known modes is then made more cautiously:
+    a mode is not ruled out where its GPs have seen nothing, and a visit whose errors are more correlated
+    than the training logs' counts less.
+    """
     # After a gap a mode has had more steps in which to change; where time runs back, a new run starts.
     steps = np.diff(samples.t, prepend=np.inf) / model.problem.dt
     steps = np.where(steps > 0, np.maximum(steps, 1), np.inf)
+    weights, density = np.full(len(steps), model.evidence_weight), evidence.log_density
+    posterior = _posterior(density, weights, steps)
+    unknown = posterior[:, -1]
+    if evidence.unseen.any():
+        density = density.copy()
+        np.maximum(density[:, :-1], density[:, -1:], out=density[:, :-1], where=evidence.unseen)
+    for attempt in range(_PASSES):
+        likeliest = np.where(unknown > 0.5, len(model.modes), posterior[:, :-1].argmax(axis=1))
+        own = own_weights(evidence.errors, likeliest)
+        lowered = own < weights / 2
+        if not (lowered.any() or (attempt == 0 and evidence.unseen.any())):
+            break
+        weights = np.where(lowered, own, weights)
+        posterior = _posterior(density, weights, steps)
+    known = posterior[:, :-1] / posterior[:, :-1].sum(axis=1, keepdims=True)
+    warnings = tuple(
+        f"{samples.source}: {share:.0%} of the samples lie far from the inputs that mode {mode!r} was fitted "
+        "to, so it cannot be recognised in them. Fit it on logs that cover this kind of motion."
+        for mode, share in zip(model.modes, evidence.unseen.mean(axis=0), strict=True)
+        if share > 0.25
+    )
+    return Labels(tuple(model.modes), samples.t, known, unknown, weights, warnings)
+
+
+def _posterior(log_density: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """[n, modes + 1], at the switching rate that explains the run best."""
+    modes = log_density.shape[1] - 1
+    scores = weights[:, None] * (log_density - log_density[:, -1:])
+    scores[:, :-1] = np.logaddexp(scores[:, :-1] + np.log1p(-_OUTLIERS), np.log(_OUTLIERS))
+    evidence = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -200))
+    arrival = np.append(np.full(modes, (1 - _UNKNOWN_SWITCHES) / modes), _UNKNOWN_SWITCHES)
     rate = _switch_rate(evidence[:_RATE_SAMPLES], steps[:_RATE_SAMPLES], arrival)
-    posterior = _smooth(evidence, (1 - rate) ** steps, arrival)
-    known = posterior[:, :-1]
-    return Labels(tuple(model.modes), samples.t, known / known.sum(axis=1, keepdims=True), posterior[:, -1])
+    return _smooth(evidence, (1 - rate) ** steps, arrival)
 
 
 def _switch_rate(evidence: np.ndarray, steps: np.ndarray, arrival: np.ndarray) -> float:

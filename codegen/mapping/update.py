@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...runtime.errors import InputError
+from .evidence import evidence_of
 from .field import FADE, Field
 from .grid import Grid, tabulate
-from .labels import UNKNOWN, Labels, labels_from, log_likelihoods
+from .labels import UNKNOWN, Labels, labels_from
 from .memory import Memory
 from .revision import SURE, revise
 from .siren import Siren
@@ -46,8 +47,8 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
             "the problem has no `map_over`, so it has no map to update. `label` works without one."
         )
     settings.check(problem.map_over)
-    density = log_likelihoods(model, samples)
-    labels = labels_from(model, samples, density)
+    evidence = evidence_of(model, samples)
+    labels = labels_from(model, samples, evidence)
     points = _map_points(model, samples)
     counts, before = labels.counts, _share_named(model, points, labels)
     report = MapReport(samples.source, len(points), counts, before, before)
@@ -69,8 +70,8 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
     retired = 0
     if settings.method == "siren":
         siren = (model.map and model.map.siren) or Siren.untrained(settings, low, high, len(model.modes))
-        weight = 1.0 if published else model.evidence_weight
-        siren, soft = learn_run(siren, old, run.points, weight * density[used, :-1], settings)
+        density = evidence.log_density[:, :-1] * (1.0 if published else labels.weights[:, None])
+        siren, soft = learn_run(siren, old, run.points, density[used], settings)
         grid = tabulate(siren.probabilities, siren.low, siren.high, len(model.modes), settings.blob_bytes)
         state = MapState(old.joined(replace(run, labels=soft)), grid, siren, tuple(runs))
     else:
@@ -119,7 +120,7 @@ def _tabulate_field(model: Model, field: Field) -> Grid:
 
 def _warnings(source: str, labels: Labels, published: bool) -> tuple[str, ...]:
     samples, unknown, sure = len(labels.t), labels.counts[UNKNOWN], int(_sure(labels).sum())
-    warnings = []
+    warnings = list(labels.warnings)
     if unknown > 0.05 * samples:
         left = "" if published else ", and were left out"
         warnings.append(

@@ -1,0 +1,72 @@
+"""What each sample says about the modes by itself, and how far that can be trusted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from ..model import Model
+    from ..samples import Samples
+
+_TAIL = 4.0  # degrees of freedom of the unknown mode's Student distribution
+_FAR = 2.0  # widths of a GP's training inputs, beyond which it is taken to know nothing
+_BLOCK = 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    log_density: np.ndarray  # [n, modes + 1]: of the residual under each mode's GPs, and last under `unknown`
+    errors: np.ndarray  # [n, modes, rates]: the residual less each GP's mean, in its standard deviations
+    unseen: np.ndarray  # [n, modes]: the sample's inputs lie far from all that the mode was fitted to
+
+
+def evidence_of(model: Model, samples: Samples) -> Evidence:
+    """Hold each residual against every mode's prediction, noise included."""
+    from scipy.stats import t as student
+
+    if not model.problem.rates:
+        raise InputError("the problem has no learnt rates (`residuals`), so there are no modes to tell apart")
+    if not len(samples.t):
+        raise InputError(f"{samples.source}: the log has no usable samples")
+    density = np.empty((len(samples.t), len(model.modes) + 1))
+    errors = np.empty((len(density), len(model.modes), len(model.problem.rates)), np.float32)
+    for start in range(0, len(density), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        mean, variance = model.predict(samples.z[block])
+        residual, deviation = samples.residual[block], np.sqrt(np.maximum(variance, 1e-200))
+        errors[block] = error = np.clip((residual[:, None] - mean) / deviation, -1e6, 1e6)
+        density[block, :-1] = -(error**2 / 2 + np.log(np.sqrt(2 * np.pi) * deviation)).sum(axis=2)
+        width = np.maximum(2 * model.spread, 4 * deviation.min(axis=1))
+        density[block, -1] = student.logpdf(np.clip(residual / width, -1e6, 1e6), _TAIL).sum(axis=1)
+        density[block, -1] -= np.log(width).sum(axis=1)
+    return Evidence(density, errors, _unseen(model, samples.z))
+
+
+def _unseen(model: Model, z: np.ndarray) -> np.ndarray:
+    result = np.zeros((len(z), len(model.modes)), bool)
+    for mode, gps in enumerate(model.gps):
+        for gp, indices in zip(gps, model.problem.gp_indices, strict=True):
+            inputs = z[:, list(indices)]
+            slack = _FAR * (gp.upper - gp.lower) + 1e-6 * np.abs(gp.centre)
+            result[:, mode] |= ((inputs < gp.lower - slack) | (inputs > gp.upper + slack)).any(axis=1)
+    return result
+
+
+def own_weights(errors: np.ndarray, likeliest: np.ndarray) -> np.ndarray:
+    """Per visit to a known mode, the share of its errors that are worth an independent one."""
+    from ..gp.series import correlation_time
+
+    weights = np.ones(len(errors))
+    changes = np.flatnonzero(np.diff(likeliest)) + 1
+    for start, end in zip([0, *changes], [*changes, len(errors)], strict=True):
+        if likeliest[start] < errors.shape[1] and end - start >= 8:
+            visit = np.clip(errors[start:end, likeliest[start]][:_BLOCK], -4.0, 4.0).astype(float)
+            weights[start:end] = np.mean(
+                [1 / correlation_time(rate, np.zeros(len(rate))) for rate in visit.T]
+            )
+    return weights
