@@ -22,8 +22,8 @@ _REACH = 7.0  # beyond the outermost point, in those units: the kernel is below 
 
 @cache
 def exp2_coefficients(real: np.dtype) -> np.ndarray:
-    """Return a polynomial, lowest power first, that is 2^f on [-1/2, 1/2] to about the type's rounding."""
-    degree = 5 if real == np.float32 else 10
+    """Return a polynomial, lowest power first, that is 2^f on [-1/2, 1/2] to 1e-7 or, for doubles, 1e-13."""
+    degree = 5 if real == np.float32 else 9
     series = np.polynomial.Chebyshev.interpolate(np.exp2, degree, [-0.5, 0.5])
     return series.convert(kind=np.polynomial.Polynomial).coef.astype(real)
 

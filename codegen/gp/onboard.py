@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
     from ..model import Model
 
 _PROBES = 4000
-_TABLE_NUMBERS = 14_336  # shared among a model's GPs: 56 KiB in single precision
+_TABLE_NUMBERS = 15_360  # shared among a model's GPs: 60 KiB in single precision
+_LEAST_ALLOWANCE, _MOST_ALLOWANCE = 1024, 4096  # numbers for one GP's table
 _HEADROOM = 0.85  # of the tolerance, for the points that lie between the probes
 _UNSEEN_SHARE = 0.1  # of an input's range: how far past it a reference may go unremarked
 _UNSEEN_WIDENING = 3.0  # how many times the noise's deviation the band may be
@@ -51,6 +53,19 @@ class GpError:
     mean: float
     deviation: float
 
+    @property
+    def worst(self) -> float:
+        return max(self.mean, self.deviation)
+
+
+@dataclass(frozen=True)
+class _Entry:
+    mode: int
+    rate: int
+    form: Form
+    widening: float  # the factor on the variance
+    error: GpError
+
 
 @dataclass(frozen=True)
 class CompiledGps:
@@ -68,31 +83,13 @@ def compile_gps(model: Model, precision: str, tolerance: float) -> CompiledGps:
 
     problem, real = model.problem, np.float64 if precision == "double" else np.float32
     firsts = np.cumsum([0, *(len(indices) for indices in problem.gp_indices)]).tolist()
-    entries, errors, warnings = [], [], []
-    for m, mode in enumerate(model.modes):
-        for r, rate in enumerate(problem.rates):
-            gp, where = model.gps[m][r], f"Mode '{mode}', rate '{rate}'"
-            if real is np.float32 and not _fits_single(gp):
-                raise InputError(
-                    f"{where}: its units are too extreme for single precision: use --precision double."
-                )
-            with threadpool_limits(1):
-                form = compress(
-                    gp, real, tolerance, _TABLE_NUMBERS // max(len(model.modes) * len(problem.rates), 3)
-                )
-                misses = Probes.around(gp, real, 2 * _PROBES, seed=1).misses(form)
-            mean_error, deviation_error = np.abs(misses).max(axis=1).tolist()
-            widening = 1.0
-            if (worst := max(mean_error, deviation_error)) > tolerance:
-                widening = float(np.max((1.0 + misses[0] ** 2) / (1.0 + misses[1]) ** 2, initial=1.0))
-                warnings.append(
-                    f"{where}: the on-board GP misses the exact one by up to {worst:.2g} deviations, above "
-                    f"gp_tolerance = {tolerance:g}, so its band is made {widening**0.5:.2f} times as wide. "
-                    "Give the GP fewer inputs, raise gp_tolerance, or export in double precision."
-                )
-            size = form.numbers * np.dtype(real).itemsize
-            errors.append(GpError(mode, rate, _describe(form), size, mean_error, deviation_error))
-            entries.append({"mode": m, "rate": r, "form": form, "widening": widening, "error": errors[-1]})
+    places = list(itertools.product(range(len(model.modes)), range(len(problem.rates))))
+    entries: list[_Entry] = []
+    with threadpool_limits(1):
+        for done, (mode, rate) in enumerate(places):
+            left = _TABLE_NUMBERS - sum(entry.form.numbers for entry in entries)
+            allowance = min(max(left // (len(places) - done), _LEAST_ALLOWANCE), _MOST_ALLOWANCE)
+            entries.append(_checked_entry(model, mode, rate, real, tolerance, allowance))
     source = render(
         "c/src/NAME_gp.c.jinja",
         name=problem.name,
@@ -104,11 +101,40 @@ def compile_gps(model: Model, precision: str, tolerance: float) -> CompiledGps:
         exp2=exp2_coefficients(np.dtype(real)),
         most_halvings=MOST_HALVINGS,
     )
-    return CompiledGps(source, tuple(errors), tuple(warnings))
+    warnings = [
+        f"Mode '{entry.error.mode}', rate '{entry.error.rate}': the on-board GP misses the exact one by up "
+        f"to {entry.error.worst:.2g} deviations, above gp_tolerance = {tolerance:g}, so its band is made "
+        f"{entry.widening**0.5:.2f} times as wide. Give the GP fewer inputs, or raise gp_tolerance."
+        for entry in entries
+        if entry.error.worst > tolerance
+    ]
+    return CompiledGps(source, tuple(entry.error for entry in entries), tuple(warnings))
 
 
-def compress(gp: GaussianProcess, real: type[np.floating], tolerance: float, allowance: int = 4096) -> Form:
-    """Return a table, which is the faster form, if it has at most `allowance` numbers; else the smaller form."""
+def _checked_entry(
+    model: Model, mode: int, rate: int, real: type[np.floating], tolerance: float, allowance: int
+) -> _Entry:
+    gp, names = model.gps[mode][rate], (model.modes[mode], model.problem.rates[rate])
+    if real is np.float32 and not _fits_single(gp):
+        raise InputError(
+            f"Mode '{names[0]}', rate '{names[1]}': its units are too extreme for single precision. "
+            "Use --precision double."
+        )
+    form = compress(gp, real, tolerance, allowance)
+    mean, deviation = Probes.around(gp, real, 2 * _PROBES, seed=1).misses(form)  # points that it has not met
+    size = form.numbers * np.dtype(real).itemsize
+    error = GpError(*names, _describe(form), size, float(np.abs(mean).max()), float(np.abs(deviation).max()))
+    # About the compressed mean, samples scatter by the exact variance plus the square of the mean's error.
+    widening = (
+        np.max((1.0 + mean**2) / (1.0 + deviation) ** 2, initial=1.0) if error.worst > tolerance else 1.0
+    )
+    return _Entry(mode, rate, form, float(widening), error)
+
+
+def compress(
+    gp: GaussianProcess, real: type[np.floating], tolerance: float, allowance: int = _MOST_ALLOWANCE
+) -> Form:
+    """Return a table (the faster form) if it has at most `allowance` numbers; else the smaller form."""
     inputs = np.count_nonzero(gp.inverse_lengths)
     if not inputs:
         mean, variance = gp.predict(gp.centre[None])

@@ -21,9 +21,16 @@ problem = Problem(
     weights={"p": 1, "v": 1, "a": 1, "b": 1}, residuals={"v": ["v"]}, map_over=["p"],
 )
 """
-WARNINGS = (
-    ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wvla", "-Wdouble-promotion", "-Wframe-larger-than=1024", "-Werror"]
-)
+WARNINGS = [
+    "-std=c99",
+    "-pedantic",
+    "-Wall",
+    "-Wextra",
+    "-Wvla",
+    "-Wdouble-promotion",
+    "-Wframe-larger-than=1024",
+    "-Werror",
+]
 
 
 @pytest.fixture(scope="session")
@@ -129,8 +136,8 @@ def build(tmp_path_factory):
 def load(build):
     """Return the compiled cart_gp as (mode, z[n, 4]) -> mean, variance, slope."""
 
-    def make(source, model, precision):
-        function = ctypes.CDLL(str(build(source, precision, "-O2", "-shared", "-fPIC"))).cart_gp
+    def make(source, model, precision, *flags):
+        function = ctypes.CDLL(str(build(source, precision, "-O2", "-shared", "-fPIC", *flags))).cart_gp
         function.argtypes = [ctypes.c_int, *[ctypes.c_void_p] * 4]
         real = np.float32 if precision == "single" else np.float64
         columns = np.concatenate(model.problem.gp_indices)

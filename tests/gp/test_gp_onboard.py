@@ -69,13 +69,14 @@ def errors(model, call, mode, z):
     return np.abs(mean - exact_mean) / np.sqrt(exact_variance), np.sqrt(variance / exact_variance) - 1
 
 
+@pytest.mark.parametrize("flags", [[], ["-DCART_NO_VECTORS"]])
 @pytest.mark.parametrize("precision", ["single", "double"])
-def test_the_c_is_within_the_tolerance_everywhere(model, compiled, load, precision):
+def test_the_c_is_within_the_tolerance_everywhere(model, compiled, load, precision, flags):
     result = compiled[precision]
     assert not result.warnings
     for piece in ("curve(&", "surface(&", "sparse3(&", "sparse4(&", "by_input", "mean[0] = "):
         assert piece in result.source
-    call = load(result.source, model, precision)
+    call = load(result.source, model, precision, *flags)
     for mode in range(4):
         measured = np.abs(errors(model, call, mode, points(1500))).max(axis=1)
         assert measured.max() <= TOLERANCE
@@ -102,8 +103,9 @@ def test_any_argument_is_safe(compiled, build, compiler, precision):
     source = compiled[precision].source
     build(source, precision, "-O2", "-c", compiler=compiler)
     checks = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-    program = build(source, precision, *checks, "-Wno-frame-larger-than", main=HOSTILE_MAIN)
-    assert subprocess.run([program]).returncode == 0
+    for flags in ([], ["-DCART_NO_VECTORS"]):
+        program = build(source, precision, *checks, *flags, "-Wno-frame-larger-than", main=HOSTILE_MAIN)
+        assert subprocess.run([program]).returncode == 0
 
 
 @pytest.mark.parametrize("inputs", [["v"], ["p", "v", "a"]])
