@@ -101,6 +101,7 @@ def _posterior(log_density: np.ndarray, weights: np.ndarray, steps: np.ndarray) 
     evidence = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -200))
     arrival = np.append(np.full(modes, (1 - _UNKNOWN_SWITCHES) / modes), _UNKNOWN_SWITCHES)
     rate = _switch_rate(evidence[:_RATE_SAMPLES], steps[:_RATE_SAMPLES], arrival)
+    rate = max(rate, 1 / len(steps))  # weak evidence of switches is no proof that there are none
     return _smooth(evidence, (1 - rate) ** steps, arrival)
 
 

@@ -13,6 +13,7 @@ from .field import Field, choose_reach, choose_scale, depths
 from .memory import Memory
 
 SURE = 0.9
+_CERTAIN = 0.99  # of a label that is to overturn what earlier runs showed
 _CHANGE = 0.2  # the prior probability that the ground has changed since it was last seen
 _SAME_GROUND = (0.03, 0.2)  # the least and most distance at which two routes count as crossing one place
 _SPREAD = 1.5  # how far from a contradiction its patch is taken to have changed
@@ -52,7 +53,7 @@ def _contradictions(field: Field, run: Memory, near: float) -> tuple[np.ndarray,
     gap, nearest = _nearest(place, old.points / field.reach)
     was = old.likeliest[nearest]
     differs = (run.labels.max(axis=1) > SURE) & (was != run.likeliest) & (gap < 2 * near)
-    changed = differs & (gap < near)
+    changed = differs & (gap < near) & (run.labels.max(axis=1) > _CERTAIN)
     if changed.any():
         depth = np.minimum(depths(run, field.reach), depths(old, field.reach)[nearest])
         around, differing = (

@@ -1,0 +1,82 @@
+"""A small world for the mapper: mode m adds m to the rate of a state `s`, with a little noise."""
+
+import hashlib
+from functools import cache
+
+import casadi as ca
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from hgpmpc.codegen import Problem
+from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.samples import Samples
+
+
+class World:
+    AXES = ("x", "y", "z")
+
+    @staticmethod
+    def run(points, modes, noise=0.1, seed=0, correlation=0.0, labelled=False):
+        """Samples at `points` [n, up to 3] whose residual is `modes` plus first-order autoregressive noise."""
+        random = np.random.default_rng(seed)
+        z = np.zeros((len(points), 5))
+        z[:, : points.shape[1]] = points
+        z[:, 4] = random.uniform(-1, 1, len(z))
+        white = random.normal(size=len(z) + 200) * noise * np.sqrt(1 - correlation**2)
+        residual = (modes + lfilter([1], [1, -correlation], white)[200:])[:, None]
+        names = np.array([f"m{mode:02}" for mode in modes]) if labelled else None
+        digest = hashlib.sha256(z.tobytes() + residual.tobytes()).hexdigest()
+        return Samples(
+            f"run {seed}", 0.1 * np.arange(len(z)), z, residual, names, np.zeros(len(z), int), digest
+        )
+
+    @classmethod
+    def model(cls, modes=3, variables=2, box=((0, 4),) * 3, noise=0.1, correlation=0.0, **options):
+        fitted = cls._fitted(modes, noise, correlation)
+        names = cls.AXES[:variables]
+        bounds = dict(zip(names, box, strict=False)) if box else {}
+        problem = fitted.problem.replace(map_over=names, bounds=bounds, **options)
+        corners = np.array((box or ((0, 4),) * 3)[:variables], float).reshape(-1, 2)
+        return fitted.replace(problem=problem, extent=(corners[:, 0], corners[:, 1]))
+
+    @classmethod
+    @cache
+    def _fitted(cls, modes, noise, correlation):
+        problem = Problem(
+            name="world",
+            states=[*cls.AXES, "s"],
+            inputs=["u"],
+            dynamics=lambda x, u: ca.vertcat(0, 0, 0, u[0]),
+            dt=0.1,
+            horizon=3,
+            weights={"s": 1, "u": 1},
+            residuals={"s": ["u"]},
+        )
+        count = 1500 if correlation else 600 if noise > 0.5 else 80
+        logs = [
+            cls.run(np.zeros((count, 1)), np.full(count, m), noise, 1000 + m, correlation, labelled=True)
+            for m in range(modes)
+        ]
+        return fit(problem, logs)[0]
+
+    @staticmethod
+    def path(*corners, count=160):
+        """Evenly spaced points along straight legs."""
+        corners = np.array(corners, float)
+        along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1))]
+        return np.column_stack([np.interp(np.linspace(0, along[-1], count), along, c) for c in corners.T])
+
+    @staticmethod
+    def zones(points):
+        """Mode 0 left of x = 1.5; right of it, mode 1 below y = 2 and mode 2 above."""
+        return np.where(points[:, 0] < 1.5, 0, np.where(points[:, 1] < 2, 1, 2))
+
+    @classmethod
+    def loop(cls):
+        return cls.path((0.5, 0.5), (3.5, 0.5), (3.5, 3.5), (0.5, 3.5), (0.5, 0.5))
+
+
+@pytest.fixture(scope="session")
+def world():
+    return World

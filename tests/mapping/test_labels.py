@@ -1,0 +1,88 @@
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from hgpmpc.codegen.mapping import label
+from hgpmpc.codegen.mapping.evidence import evidence_of
+from hgpmpc.codegen.mapping.labels import _smooth
+from hgpmpc.runtime.errors import InputError
+
+
+def line(modes):
+    return np.zeros((len(modes), 1)), modes
+
+
+def test_likelihoods_are_the_gaussians_of_the_gps(world):
+    model, run = world.model(), world.run(*line(np.arange(30) % 3))
+    mean, variance = model.predict(run.z)
+    expected = norm.logpdf(run.residual, mean[:, :, 0], np.sqrt(variance[:, :, 0]))
+    np.testing.assert_allclose(evidence_of(model, run).log_density[:, :3], expected, atol=1e-9)
+
+
+def test_smoothing_equals_the_sum_over_all_paths():
+    random = np.random.default_rng(0)
+    evidence, stay, arrival = random.random((6, 3)), random.random(6), np.array([0.5, 0.3, 0.2])
+    expected = np.zeros((6, 3))
+    for path in itertools.product(range(3), repeat=6):
+        weight = arrival[path[0]] * evidence[range(6), path].prod()
+        for k in range(1, 6):
+            weight *= stay[k] * (path[k] == path[k - 1]) + (1 - stay[k]) * arrival[path[k]]
+        expected[range(6), path] += weight
+    np.testing.assert_allclose(_smooth(evidence, stay, arrival), expected / expected.sum(1, keepdims=True))
+
+
+def test_order_separates_modes_that_single_samples_cannot(world):
+    truth = np.repeat([0, 1, 0, 1, 0, 1], 100)
+    run = world.run(*line(truth), noise=0.8)
+    assert ((run.residual[:, 0] > 0.5) == truth).mean() < 0.8
+    assert (label(world.model(2, noise=0.8), run).probabilities.argmax(1) == truth).mean() > 0.95
+
+
+def test_shuffled_samples_are_labelled_one_by_one(world):
+    truth = np.random.default_rng(1).integers(3, size=300)
+    assert (label(world.model(), world.run(*line(truth))).probabilities.argmax(1) == truth).all()
+
+
+@pytest.mark.parametrize("stranger", [-1.0, 0.5, 6.0, 1e60])
+def test_a_mode_never_fitted_is_unknown(world, stranger):
+    truth = np.repeat([0, stranger, 2], 40)
+    names = label(world.model(), world.run(*line(truth))).names
+    assert (names == np.repeat(["m00", "unknown", "m02"], 40)).mean() > 0.97
+
+
+def test_lone_outliers_are_not_a_mode(world):
+    run = world.run(*line(np.zeros(400)))
+    run.residual[50::100] = 30
+    assert set(label(world.model(), run).names) == {"m00"}
+
+
+@pytest.mark.parametrize("trained_with", [0.9, 0.0])
+def test_correlated_residuals_give_no_false_confidence(world, trained_with):
+    """Whether or not the training logs showed the correlation."""
+    model = world.model(2, noise=0.8, correlation=trained_with)
+    truth = np.repeat([0, 1] * 10, 150)
+    found = label(model, world.run(*line(truth), noise=0.8, correlation=0.9)).probabilities
+    right = found.argmax(1) == truth
+    assert right.mean() > 0.7
+    assert found.max(1).mean() - right.mean() < (0.05 if trained_with else 0.15)
+
+
+def test_a_mode_is_not_ruled_out_where_it_was_never_fitted(world):
+    run = world.run(*line(np.zeros(100)))
+    run.z[:, 4] += 50
+    assert "cannot be recognised" in label(world.model(), run).warnings[0]
+
+
+def test_one_mode_and_no_map_variables(world):
+    labels = label(world.model(1, variables=0), world.run(*line(np.repeat([0, 2], 30))))
+    assert labels.counts == {"m00": 30, "unknown": 30}
+    np.testing.assert_array_equal(labels.probabilities, 1)
+
+
+def test_an_empty_log_is_refused(world):
+    run = world.run(*line(np.zeros(5)))
+    with pytest.raises(InputError, match="no usable samples"):
+        label(world.model(), replace(run, t=run.t[:0]))
