@@ -42,6 +42,7 @@ _TIME_NAMES = (
     "date_?time",
     "date",
 )
+_FASTEST_LOGGER = 1.2e-4  # seconds between rows
 _YEARS_2000_TO_2100 = (0.946e9, 4.1e9)
 
 
@@ -89,9 +90,11 @@ def guess_unit(ticks: np.ndarray, dt: float, where: str) -> str:
         date, period = known[len(known) // 2] / TICKS_PER_SECOND[unit], interval / TICKS_PER_SECOND[unit]
         if _YEARS_2000_TO_2100[0] < date < _YEARS_2000_TO_2100[1] and 5e-5 < period < max(10 * dt, 2):
             return unit
-    if 5e-5 <= interval < 0.9:
+    if min(5e-5, dt / 20) <= interval < max(0.9, 1.1 * dt):
         return "s"
-    fitting = [u for u in _GUESSED_UNITS if max(1.2e-4, dt / 499) < interval / TICKS_PER_SECOND[u] <= 4 * dt]
+    periods = {unit: interval / TICKS_PER_SECOND[unit] for unit in _GUESSED_UNITS}
+    on_step = [unit for unit, period in periods.items() if abs(period / dt - 1) < 0.1]
+    fitting = on_step or [unit for unit, period in periods.items() if _FASTEST_LOGGER < period <= 4 * dt]
     # Times that count 1, 2, 3 may as well be seconds or row numbers as milliseconds.
     if len(fitting) == 1 and (fitting == ["s"] or interval > 1.5):
         return fitting[0]

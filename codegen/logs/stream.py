@@ -80,7 +80,7 @@ def _after_restarts(stream: Stream) -> tuple[Stream, int]:
         earlier = begin + np.argsort(t[begin:jump], kind="stable")
         if _clashes(stream, t, earlier, np.arange(jump, end), 0.6 * period) >= _RESTART_ROWS:
             t[jump:] += np.ceil(t[earlier[-1]] - t[jump] + max(10.0, 100 * period))
-            restarts, begin = restarts + 1, jump
+            restarts, begin = restarts + 1, int(jump)
     return replace(stream, t=t), restarts
 
 

@@ -242,7 +242,7 @@ def _is_cut(cell: str, earlier: list[str]) -> bool:
     decimals = {len(re.split("[.,]", other + ".")[1]) for other in earlier}
     if len(decimals) == 1 and decimals != {0}:
         return len(re.split("[.,]", cell + ".")[1]) < min(decimals)
-    return len(re.sub(r"\D", "", cell)) < np.percentile(digits, 10) - 2
+    return len(re.sub(r"\D", "", cell)) < float(np.percentile(digits, 10)) - 2
 
 
 def read_table(path: str | Path) -> Table:

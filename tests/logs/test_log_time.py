@@ -29,6 +29,7 @@ def paired_rows(log):
         (0.001, lambda t: t + 1.7e9),
         (1 / 30, lambda t: np.round(t, 3)),
         (0.05, lambda t: t + np.random.default_rng(0).uniform(0, 0.002, len(t))),
+        (1e-5, lambda t: t),
         (1.0, lambda t: t),
         (60.0, lambda t: t),
     ],
@@ -79,6 +80,8 @@ def test_unclear_clocks_are_asked_about(read, plain):
     with pytest.raises(InputError, match="rises by 1 a row.*time_unit"):
         read(counting)
     assert np.array_equal(read(counting, time_unit="ms").x[:, 0], plain["x"][[0, 50]])
+    with pytest.raises(InputError, match="rises by 1000 a row"):  # 1 Hz in ms, or 1 kHz in µs
+        read({**plain, "t": np.arange(60) * 1000}, {"dt": 0.5})
     either = {**plain, "t": [f"03/04/2024 10:00:{s:06.3f}" for s in plain["t"]]}
     with pytest.raises(InputError, match="either the day or the month"):
         read(either)
