@@ -233,9 +233,9 @@ def print_case(case: str, comparison: Comparison, entries: dict[str, Entry]) -> 
     inputs, states = comparison.at_limits
     print(f"### {CASES[case]}\n")
     print(
-        f"{len(comparison.steps)} steps. The plan reaches an input limit in {inputs:.0%} of them and a state limit in "
-        f"{states:.0%}.\nhgpmpc takes {np.median(comparison.iterations):g} iterations at the median and "
-        f"{max(comparison.iterations)} at most.\n"
+        f"{len(comparison.steps)} steps. The plan reaches an input limit in {inputs:.0%} of them and a "
+        f"state limit in {states:.0%}.\nhgpmpc's iterations: {np.median(comparison.iterations):g} at the "
+        f"median, {max(comparison.iterations)} at most.\n"
     )
     ours, rows = entries[OURS].times, []
     for name, entry in entries.items():

@@ -39,7 +39,7 @@ class Call:
 
 @dataclass(frozen=True)
 class Times:
-    """Seconds a step. Each step counts with its fastest repeat, which leaves out the system's interruptions."""
+    """Seconds a step. A step counts with its fastest repeat, which leaves out the system's interruptions."""
 
     median: float
     p99: float
@@ -68,7 +68,7 @@ class BenchReport:
     dt: float
     memory: int
     times: dict[str, Times]
-    """Of `step` in C, of `track` if the run follows a compiled-in reference, of `cold` starts and `python`."""
+    """Of `step` in C, of `track` along a compiled-in reference, of `cold` starts, and from `python`."""
     iterations: dict[str, float]
     phases: dict[str, float]
     """Each phase's share of the time in C."""

@@ -56,19 +56,21 @@ class Acados:
         horizon = self.problem.horizon
         hpipm = {"mode": "SPEED", "tolerance": 1e-6, "barrier": 1.0, "warm_start": 0, "square_root": 1}
         partial = {"qp": PARTIAL, "stages": -(-horizon // 3), **hpipm}
-        starts = [{**partial, "soft": soft, "scaled": True} for soft in (True, False)]
+        soft = {"soft": True, "penalty_share": 1.0, "barrier": 1e3, "tolerance": 1e-8}
+        starts = [{**partial, **limits, "scaled": True} for limits in (soft, {"soft": False})]
         if any("qpOASES" in library for library in self._libraries):
             starts.append({"qp": ACTIVE_SET, "soft": False, "scaled": True, "warm_start": int(not cold)})
         if not quick:
-            starts += [{**partial, "soft": soft, "scaled": False} for soft in (True, False)]
+            starts += [{**partial, **limits, "scaled": False} for limits in (soft, {"soft": False})]
             starts.append({"qp": FULL, "soft": False, "scaled": True, **hpipm})
         return starts, {
-            "stages": sorted({-(-horizon // block) for block in (1, 2, 3, 5, 6, 10)}),
             "mode": ("SPEED_ABS", "SPEED", "BALANCE"),
-            "tolerance": (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2),
-            "barrier": (1e-2, 1.0, 1e2),
+            "tolerance": (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2),
+            "barrier": (1e-2, 1.0, 1e1, 1e2, 1e3, 1e4),
+            "penalty_share": (1.0, 0.1, 0.01, 0.001),
             "warm_start": (0,) if cold else (0, 1, 2),
             "square_root": (0, 1),
+            "stages": sorted({-(-horizon // block) for block in (1, 2, 3, 5, 6, 10)}),
         }
 
     def solver(self, settings: Settings) -> "AcadosSolver":
@@ -80,7 +82,7 @@ class Acados:
         chosen.mode = None if settings == AS_EXPORTED else self._mode
         for name in ("stages", "square_root", "warm_start", "tolerance", "barrier"):
             setattr(chosen, name, settings.get(name, 0))
-        return AcadosSolver(self.problem, self._built[options])
+        return AcadosSolver(self.problem, self._built[options], settings)
 
     def _build(self, options: SolverOptions) -> ctypes.CDLL:
         sources = solver_sources(self.problem, self._acados, options)
@@ -112,8 +114,11 @@ def _digest(*parts: bytes) -> str:
 class AcadosSolver:
     """One instance of NAME_acados.c."""
 
-    def __init__(self, problem: Problem, library: ctypes.CDLL) -> None:
-        self._call = {n: library[f"{problem.name}_acados_{n}"] for n in ("new", "delete", "data", "iterate")}
+    def __init__(self, problem: Problem, library: ctypes.CDLL, settings: Settings) -> None:
+        self._as_exported, self._penalty_share = settings == AS_EXPORTED, settings.get("penalty_share", 1.0)
+        self._call = {
+            n: library[f"{problem.name}_acados_{n}"] for n in ("new", "delete", "data", "solve", "iterate")
+        }
         self._call["new"].restype = self._call["data"].restype = ctypes.c_void_p
         self._handle = ctypes.c_void_p(self._call["new"]())
         weakref.finalize(self, self._call["delete"], self._handle)
@@ -127,7 +132,11 @@ class AcadosSolver:
             if value.size:
                 self._data[name] = value
         statistics = _Statistics()
-        outcome = self._call["iterate"](self._handle, ctypes.byref(statistics))
+        self._data["penalty"] *= self._penalty_share
+        if self._as_exported:
+            outcome = self._call["solve"](self._handle, 120, ctypes.byref(statistics))
+        else:
+            outcome = self._call["iterate"](self._handle, ctypes.byref(statistics))
         plan = self._data["x"].copy(), self._data["u"].copy()
         return Answer(*plan, outcome == 0, statistics.seconds, statistics.iterations)
 

@@ -47,7 +47,7 @@ class Solver(Protocol):
 
 
 def following(data: StageData, plan: tuple[Array, Array] | None) -> Step:
-    """The step that starts from the last plan moved on by one stage, or else from a slide onto the reference."""
+    """The step that starts from the last plan moved on one stage, or else slides onto the reference."""
     if plan is None:
         x, u = data.x_ref + np.linspace(data.x0 - data.x_ref[0], 0, len(data.x_ref)), data.u_ref
     else:

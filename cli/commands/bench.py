@@ -40,9 +40,7 @@ def command(
         print_json(report)
         return
     print(f"{report.name}, {report.backend} back end, {report.precision} precision: {report.workload}")
-    print(
-        f"{report.steps} steps, each at its fastest of {report.repeats} repeats; the last column is of all repeats"
-    )
+    print(f"{report.steps} steps, each at its fastest of {report.repeats} repeats, but for the last column")
     print_table(
         ["microseconds", "median", "99th percentile", "worst", "worst seen"],
         (

@@ -20,5 +20,5 @@ def backend_files(model: Model, context: dict[str, Any]) -> BackendFiles:
         f"src/{model.problem.name}_qp.c": render("acados/src/NAME_qp.c.jinja", **context).encode(),
         **copy.files,
     }
-    note = f"The folder acados/ is a copy of the headers and libraries in {acados.root}, under their own licences."
+    note = f"acados/ holds headers and libraries from {acados.root}, under their own licences."
     return BackendFiles(files, INCLUDE_DIRS, copy.libraries, (note,))
