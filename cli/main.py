@@ -1,6 +1,7 @@
 """The entry point: gathers the commands, and turns a user's mistakes into messages."""
 
 import importlib
+import io
 import pkgutil
 import sys
 
@@ -52,7 +53,9 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
-    """Run the command line. Exit codes: 1 for a failed check or tool, 2 for bad input."""
+    """Run the command line. Exit codes: 1 for a failed tool, 2 for bad input, 3 for a failed check."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names in any script, on any terminal
     try:
         build_app()(prog_name="hgpmpc")
     except (InputError, ToolError, OSError) as error:

@@ -1,11 +1,12 @@
 """How the generated controller uses its model."""
 
-import math
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
 from ..runtime.errors import InputError
+
+_RANGES = {"penalty": (0.1, 10_000), "tolerance": (0, 0.01), "gp_tolerance": (1e-6, 1)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +35,8 @@ class ControllerSettings:
     """Linearisations per step. Above 1, the step stops early once it has converged."""
     max_iterations: int = 40
     """Factorisations that a step may spend for each of its `sqp_iterations`."""
+    penalty: float = 3.0
+    """The price of breaking a state limit, relative to the pull that the whole cost could exert on it."""
     tolerance: float = 0.0
     """Solver tolerance, relative to each variable's scale; 0 picks one for the precision."""
     feedback: bool = False
@@ -50,14 +53,13 @@ class ControllerSettings:
                 valid = isinstance(value, Integral) and 1 <= int(value) <= 10_000
                 wanted = "a whole number from 1 to 10000"
             else:
-                valid = isinstance(value, Real) and math.isfinite(value) and 0 <= float(value) < 1
-                wanted = "a number from 0 up to 1"
+                least, most = _RANGES[field.name]
+                valid = isinstance(value, Real) and least <= float(value) <= most
+                wanted = f"a number from {least:g} to {most:g}"
             if not valid:
                 raise InputError(f"controller setting {field.name} must be {wanted}, not {value!r}")
             if callable(field.type):
                 object.__setattr__(self, field.name, field.type(value))
-        if self.gp_tolerance == 0:
-            raise InputError("controller setting gp_tolerance must be above 0")
 
     @classmethod
     def paper(cls, **changes: Any) -> "ControllerSettings":

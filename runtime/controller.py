@@ -170,12 +170,12 @@ class Controller:
         """Change options of `ControllerSettings`, such as learnt=False or sqp_iterations=20."""
         merged = _merged(self._options, options, "an option that can change at run time")
         values = _numbers(list(merged.values()), "the options")
-        whole = [value for name, value in zip(merged, values, strict=True) if name != "tolerance"]
-        if any(not 0 <= value <= 10_000 or value % 1 for value in whole) or self._refuses(
-            "set_options", values
-        ):
+        real = [isinstance(default, float) for default in self.manifest.options.values()]
+        representable = all(0 <= v <= 10_000 and (r or v % 1 == 0) for v, r in zip(values, real, strict=True))
+        if not representable or self._refuses("set_options", values):
             raise InputError(
-                f"refused {options}: counts run from 1 to 10000, and the tolerance from 0 up to 1"
+                f"refused {options}: counts run from 1 to 10000, "
+                "the penalty from 0.1 to 10000 and the tolerance from 0 to 0.01"
             )
         self._options = merged
 
@@ -265,7 +265,7 @@ class Controller:
         rows = slice(nu, nu + len(self.manifest.rows))
         lower, upper = (self._read(side).reshape(n + 1, -1) for side in ("lower", "upper"))
         reference = self._read("reference").reshape(n + 1, -1)
-        residual = {name: self._read(name) for name in ("mean", "variance", "slope", "anchor")}
+        residual = {name: self._read(name) for name in ("mean", "variance", "slope", "anchor", "damping")}
         return StageData(
             x0=self._read("x0"),
             x_ref=reference[:, :nx],

@@ -60,6 +60,7 @@ class StageData:
     """The optimal control problem that a step solved, in full.
 
     minimise    sum_k (e_k' Q e_k + v_k' R v_k) + e_N' P e_N + sum_k penalty . violation_k
+                + sum_k damping_k . (y_k - anchor_k)^2
     subject to  x_{k+1} = f(x_k, u_k, parameters) + dt Bg (mean_k + slope_k (y_k - anchor_k))
                 input_lower <= u_k <= input_upper
                 row_lower_k - violation_k <= problem.rows.matrix [x_k; u_k] <= row_upper_k + violation_k
@@ -98,6 +99,8 @@ class StageData:
     R: Array
     P: Array
     parameters: Array
+    damping: Array | float = 0.0
+    """[N, GP inputs]. It keeps the plan where the slope holds, and is zero in ordinary tracking."""
 
 
 class Stepper(Protocol):

@@ -18,6 +18,7 @@ from ..problem import Problem
 from ..reference import Reference
 from ..trim import regulator
 from .backend import BackendFiles
+from .bends import bends
 from .kernels import write_kernels
 from .model_code import write_model
 from .render import render
@@ -179,6 +180,7 @@ def _context(
         "trim_given": [name in problem.trim for name in problem.variables],
         "trim_value": [problem.trim.get(name, 0.0) for name in problem.variables],
         "example": {"x": _inside(problem, trim.x)},
+        "bends": bends(model),
         "tables": tables,
         "delay": {"whole": math.floor(steps), "fraction": steps % 1},
         "options": [field.name for field in fields if field.name not in _FIXED_AT_EXPORT],

@@ -1,0 +1,22 @@
+"""How sharply the GP means bend, which tells the solver how far their slopes can be trusted."""
+
+import numpy as np
+
+from ...runtime.result import Array
+from ..gp import GaussianProcess
+from ..model import Model
+
+
+def bends(model: Model) -> Array:
+    """For each GP input of each rate, the RMS second derivative over the data, in the worst mode."""
+    per_rate = [np.max([_bend(gp) for gp in gps], axis=0) for gps in zip(*model.gps, strict=True)]
+    return np.concatenate([np.zeros(0), *per_rate])
+
+
+def _bend(gp: GaussianProcess) -> list[float]:
+    points = gp.sample_inputs
+    middle, result = gp.predict(points)[0], []
+    for step in np.diag(0.1 * np.asarray(gp.lengths)):
+        second = gp.predict(points + step)[0] + gp.predict(points - step)[0] - 2 * middle
+        result.append(float(np.sqrt(np.mean(second**2)) / (step @ step)))
+    return result
