@@ -69,11 +69,11 @@ class Controller:
         `applied` is the input held since the last step, if it was not the one returned.
         """
         began = perf_counter()
-        _fill(self._x_ref, x_ref, "x_ref")
+        fill(self._x_ref, x_ref, "x_ref")
         if u_ref is None:
             self._u_ref.fill(0.0)
         else:
-            _fill(self._u_ref, u_ref, "u_ref")
+            fill(self._u_ref, u_ref, "u_ref")
         return self._run(x, applied, -1, began)
 
     def track(self, x: ArrayLike, index: int, applied: ArrayLike | None = None) -> StepResult:
@@ -93,9 +93,9 @@ class Controller:
             self._instance.call("map_function", self._callback)
 
     def _run(self, x: ArrayLike, applied: ArrayLike | None, index: int, began: float) -> StepResult:
-        _fill(self._x, x, "x")
+        fill(self._x, x, "x")
         if applied is not None:
-            _fill(self._applied, applied, "applied")
+            fill(self._applied, applied, "applied")
         status = self._step(
             self._instance.handle, self._pointers[0], applied is not None, index, self._pointers[1]
         )
@@ -153,7 +153,7 @@ class Controller:
                         for a, w in zip(arrays, widths, strict=True)
                     ]
                 points, probabilities = views[n]
-                _fill(probabilities, function(points.copy()), "the map's result")
+                fill(probabilities, function(points.copy()), "the map's result")
             except BaseException as error:  # it cannot pass through the C, so it is raised after the step
                 errors.append(error)
                 return 1
@@ -168,7 +168,7 @@ class Controller:
 
     def configure(self, **options: Any) -> None:
         """Change options of `ControllerSettings`, such as learnt=False or sqp_iterations=20."""
-        merged = _merged(self._options, options, "an option that can change at run time")
+        merged = merged_into(self._options, options, "an option that can change at run time")
         values = _numbers(list(merged.values()), "the options")
         real = [isinstance(default, float) for default in self.manifest.options.values()]
         representable = all(0 <= v <= 10_000 and (r or v % 1 == 0) for v, r in zip(values, real, strict=True))
@@ -199,7 +199,7 @@ class Controller:
         variables = self.manifest.states + self.manifest.inputs
         diagonal = dict(zip(variables, [*np.diag(matrices[0]), *np.diag(matrices[1])], strict=True))
         values = _numbers(
-            list(_merged(diagonal, weights or {}, "a state or an input").values()), "the weights"
+            list(merged_into(diagonal, weights or {}, "a state or an input").values()), "the weights"
         )
         np.fill_diagonal(matrices[0], values[: self._sizes[0]])
         np.fill_diagonal(matrices[1], values[self._sizes[0] :])
@@ -212,7 +212,7 @@ class Controller:
 
     def set_bounds(self, bounds: Mapping[str, Sequence[float | None]]) -> None:
         """Change (lower, upper) of some states, inputs and linear limits. None leaves a side open."""
-        merged = _merged(self._bounds, bounds, "a state, an input or a limit")
+        merged = merged_into(self._bounds, bounds, "a state, an input or a limit")
         for name, pair in bounds.items():
             if np.shape(pair) != (2,):
                 raise InputError(f"the bounds of {name!r} must be a pair (lower, upper), not {pair!r}")
@@ -232,7 +232,7 @@ class Controller:
 
     def set_parameters(self, parameters: Mapping[str, float]) -> None:
         """Change some of the model's parameters."""
-        merged = _merged(self._parameters, parameters, "a parameter")
+        merged = merged_into(self._parameters, parameters, "a parameter")
         if self._refuses("set_parameters", _numbers([*merged.values(), 0.0], "the parameters")):
             raise InputError(f"refused the parameters {dict(parameters)}: the model is not finite with them")
         self._parameters = merged
@@ -296,7 +296,7 @@ def _numbers(values: Any, what: str) -> Array:
         raise InputError(f"{what} must be numbers, not {values!r}") from None
 
 
-def _fill(target: np.ndarray, values: Any, what: str) -> None:
+def fill(target: np.ndarray, values: Any, what: str) -> None:
     """Copy `values` into `target`. It may be flat, a column, or a single row that stands for all."""
     array = _numbers(values, what)
     if array.shape == target.shape or array.shape in (target.shape[-1:], (1, target.shape[-1])):
@@ -307,7 +307,7 @@ def _fill(target: np.ndarray, values: Any, what: str) -> None:
         raise InputError(f"{what} must have the shape {target.shape}, not {array.shape}")
 
 
-def _merged(current: Mapping[str, Any], changes: Mapping[str, Any], kind: str) -> dict[str, Any]:
+def merged_into(current: Mapping[str, Any], changes: Mapping[str, Any], kind: str) -> dict[str, Any]:
     for name in changes:
         if name not in current:
             raise InputError(f"{name!r} is not {kind}; there are {', '.join(current) or 'none'}")

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...codegen.settings import ControllerSettings
-from ...runtime.controller import _fill, _merged
+from ...runtime.controller import fill, merged_into
 from ...runtime.errors import InputError
 from ...runtime.manifest import Manifest
 from ...runtime.result import Status, StepResult
@@ -95,7 +95,7 @@ class EmulatedController:
 
     def configure(self, **options: Any) -> None:
         """Change options of `ControllerSettings`, as `Controller.configure` does."""
-        merged = _merged(self._options, options, "an option that can change at run time")
+        merged = merged_into(self._options, options, "an option that can change at run time")
         ControllerSettings(**merged)  # checks their types and ranges
         counts = np.array([value for name, value in merged.items() if name != "tolerance"], dtype="<i4")
         tolerance = np.array(merged["tolerance"], dtype=self._real).tobytes()
@@ -132,10 +132,10 @@ class EmulatedController:
             "x_ref": np.zeros((n + 1, nx)),
             "u_ref": np.zeros((n, nu)),
         }
-        _fill(arrays["x"], x, "x")
+        fill(arrays["x"], x, "x")
         for name, given in (("applied", applied), ("x_ref", x_ref), ("u_ref", u_ref)):
             if given is not None or (name == "x_ref" and kind == _STEP):
-                _fill(arrays[name], given, name)
+                fill(arrays[name], given, name)
         with np.errstate(over="ignore"):
             data = np.concatenate([array.ravel() for array in arrays.values()]).astype(self._real)
         self._request(kind, index, applied is not None, data.tobytes())
