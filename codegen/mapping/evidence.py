@@ -24,6 +24,12 @@ class Evidence:
     errors: np.ndarray  # [n, modes, rates]: the residual less each GP's mean, in its standard deviations
     unseen: np.ndarray  # [n, modes]: the sample's inputs lie far from all that the mode was fitted to
 
+    @property
+    def cautious_density(self) -> np.ndarray:
+        """`log_density`, with a mode no less likely than `unknown` where its GPs have seen nothing."""
+        known, unknown = self.log_density[:, :-1], self.log_density[:, -1:]
+        return np.hstack([np.where(self.unseen, np.maximum(known, unknown), known), unknown])
+
 
 def evidence_of(model: Model, samples: Samples) -> Evidence:
     """Hold each residual against every mode's prediction, noise included."""

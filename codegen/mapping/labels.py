@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .chain import chain_posterior, elapsed_steps
 from .evidence import Evidence, evidence_of, own_weights
 
 if TYPE_CHECKING:
@@ -15,10 +16,6 @@ if TYPE_CHECKING:
 
 UNKNOWN = "unknown"
 
-_OUTLIERS = 0.005  # the share of a known mode's samples that look like the unknown mode's
-_UNKNOWN_SWITCHES = 0.01  # the share of switches that lead to the unknown mode
-_SWITCH_RATES = np.geomspace(1e-4, 1.0, 13)  # per step; at 1 the order says nothing
-_RATE_SAMPLES = 20_000
 _PASSES = 2
 
 
@@ -66,15 +63,10 @@ def labels_from(model: Model, samples: Samples, evidence: Evidence) -> Labels:
     a mode is not ruled out where its GPs have seen nothing, and a visit whose errors are more correlated
     than the training logs' counts less.
     """
-    # After a gap a mode has had more steps in which to change; where time runs back, a new run starts.
-    steps = np.diff(samples.t, prepend=np.inf) / model.problem.dt
-    steps = np.where(steps > 0, np.maximum(steps, 1), np.inf)
-    weights, density = np.full(len(steps), model.evidence_weight), evidence.log_density
-    posterior = _posterior(density, weights, steps)
+    steps = elapsed_steps(samples.t, model.problem.dt)
+    weights = np.full(len(steps), model.evidence_weight)
+    posterior = chain_posterior(evidence.log_density, weights, steps)
     unknown = posterior[:, -1]
-    if evidence.unseen.any():
-        density = density.copy()
-        np.maximum(density[:, :-1], density[:, -1:], out=density[:, :-1], where=evidence.unseen)
     for attempt in range(_PASSES):
         likeliest = np.where(unknown > 0.5, len(model.modes), posterior[:, :-1].argmax(axis=1))
         own = own_weights(evidence.errors, likeliest)
@@ -82,54 +74,23 @@ def labels_from(model: Model, samples: Samples, evidence: Evidence) -> Labels:
         if not (lowered.any() or (attempt == 0 and evidence.unseen.any())):
             break
         weights = np.where(lowered, own, weights)
-        posterior = _posterior(density, weights, steps)
-    known = posterior[:, :-1] / posterior[:, :-1].sum(axis=1, keepdims=True)
+        posterior = chain_posterior(evidence.cautious_density, weights, steps)
     warnings = tuple(
         f"{samples.source}: {share:.0%} of the samples lie far from the inputs that mode {mode!r} was fitted "
         "to, so it cannot be recognised in them. Fit it on logs that cover this kind of motion."
         for mode, share in zip(model.modes, evidence.unseen.mean(axis=0), strict=True)
         if share > 0.25
     )
-    return Labels(tuple(model.modes), samples.t, known, unknown, weights, warnings)
+    return Labels(tuple(model.modes), samples.t, _known(posterior), unknown, weights, warnings)
 
 
-def _posterior(log_density: np.ndarray, weights: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """[n, modes + 1], at the switching rate that explains the run best."""
-    modes = log_density.shape[1] - 1
-    scores = weights[:, None] * (log_density - log_density[:, -1:])
-    scores[:, :-1] = np.logaddexp(scores[:, :-1] + np.log1p(-_OUTLIERS), np.log(_OUTLIERS))
-    evidence = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -200))
-    arrival = np.append(np.full(modes, (1 - _UNKNOWN_SWITCHES) / modes), _UNKNOWN_SWITCHES)
-    rate = _switch_rate(evidence[:_RATE_SAMPLES], steps[:_RATE_SAMPLES], arrival)
-    rate = max(rate, 1 / len(steps))  # weak evidence of switches is no proof that there are none
-    return _smooth(evidence, (1 - rate) ** steps, arrival)
+def guided_labels(
+    model: Model, samples: Samples, evidence: Evidence, labels: Labels, prior: np.ndarray
+) -> np.ndarray:
+    """The known modes' probabilities [n, modes] once more, now with the map's as their `prior`."""
+    steps = elapsed_steps(samples.t, model.problem.dt)
+    return _known(chain_posterior(evidence.cautious_density, labels.weights, steps, prior))
 
 
-def _switch_rate(evidence: np.ndarray, steps: np.ndarray, arrival: np.ndarray) -> float:
-    """The geometric mean of the candidate rates, each weighted by its marginal likelihood."""
-    belief = np.tile(arrival, (len(_SWITCH_RATES), 1))
-    totals = np.empty((len(evidence), len(_SWITCH_RATES), 1))
-    stays = (1 - _SWITCH_RATES[:, None]) ** steps[:, None, None]
-    for k, stay in enumerate(stays):
-        belief = (stay * belief + (1 - stay) * arrival) * evidence[k]
-        totals[k] = belief.sum(axis=1, keepdims=True)
-        belief /= totals[k]
-    fit = np.log(totals).sum(axis=0)[:, 0]
-    return min(float(np.exp(np.average(np.log(_SWITCH_RATES), weights=np.exp(fit - fit.max())))), 1.0)
-
-
-def _smooth(evidence: np.ndarray, stay: np.ndarray, arrival: np.ndarray) -> np.ndarray:
-    """Forward-backward. Before sample k the mode is kept with `stay[k]`, or else drawn from `arrival`."""
-    posterior = (1 - stay[:, None]) * arrival
-    belief = arrival
-    for row, kept, seen in zip(posterior, stay.tolist(), evidence, strict=True):
-        row += kept * belief
-        row *= seen
-        row /= row.sum()
-        belief = row
-    later = np.ones_like(arrival)
-    for row, kept, seen in zip(posterior[::-1], stay[::-1].tolist(), evidence[::-1], strict=True):
-        row *= later
-        later = later * seen
-        later = later * (kept / (later @ arrival)) + (1 - kept)
-    return posterior / posterior.sum(axis=1, keepdims=True)
+def _known(posterior: np.ndarray) -> np.ndarray:
+    return posterior[:, :-1] / posterior[:, :-1].sum(axis=1, keepdims=True)

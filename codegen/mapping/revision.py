@@ -14,7 +14,6 @@ from .memory import Memory
 
 SURE = 0.9
 _CERTAIN = 0.99  # of a label that is to overturn what earlier runs showed
-_CHANGE = 0.2  # the prior probability that the ground has changed since it was last seen
 _SAME_GROUND = (0.03, 0.2)  # the least and most distance at which two routes count as crossing one place
 _SPREAD = 1.5  # how far from a contradiction its patch is taken to have changed
 _COVER = 0.1  # how near a new sample must be to take an old one's place
@@ -32,9 +31,6 @@ def revise(old: Memory, run: Memory, extent: np.ndarray, reach: np.ndarray | Non
         stride = np.quantile(np.linalg.norm(strides / before, axis=1), 0.75) if len(strides) else 0.0
         near = float(np.clip(stride, *_SAME_GROUND))
         old, overturned = _overturn(Field(old, before), run, near)
-        prior = Field(old, before).probabilities(run.points)
-        labels = run.labels * ((1 - _CHANGE) * prior + _CHANGE / prior.shape[1])
-        run = replace(run, labels=labels / labels.sum(axis=1, keepdims=True))
         gap, _ = _nearest(old.points / before, run.points / before)
         old = old.weighed(1 - _AGEING * np.exp(-((gap / _COVER) ** 2)))
     memory = old.joined(run).thinned(scale)

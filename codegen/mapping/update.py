@@ -11,7 +11,7 @@ from ...runtime.errors import InputError
 from .evidence import evidence_of
 from .field import FADE, Field
 from .grid import Grid, tabulate
-from .labels import UNKNOWN, Labels, labels_from
+from .labels import UNKNOWN, Labels, guided_labels, labels_from
 from .memory import Memory
 from .revision import SURE, revise
 from .siren import Siren
@@ -21,6 +21,8 @@ from .tradeoff import learn_run
 if TYPE_CHECKING:
     from ..model import Model
     from ..samples import Samples
+
+_CHANGE = 0.1  # the prior probability that the ground has changed since it was last seen
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,9 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
         state = MapState(old.joined(replace(run, labels=soft)), grid, siren, tuple(runs))
     else:
         reach = None if settings.reach is None else np.array(settings.reach)
+        if model.map is not None:
+            prior = (1 - _CHANGE) * model.map.probabilities(points) + _CHANGE / len(model.modes)
+            run = replace(run, labels=guided_labels(model, samples, evidence, labels, prior)[used])
         field, retired = revise(old, run, high - low, reach)
         state = MapState(field.memory, _tabulate_field(model, field), None, tuple(runs))
     updated = replace(model, map=state)

@@ -18,7 +18,7 @@ class World:
 
     @staticmethod
     def run(points, modes, noise=0.1, seed=0, correlation=0.0, labelled=False):
-        """Samples at `points` [n, up to 3] whose residual is `modes` plus first-order autoregressive noise."""
+        """Samples at `points` [n, up to 3] whose residual is `modes` plus autoregressive noise."""
         random = np.random.default_rng(seed)
         z = np.zeros((len(points), 5))
         z[:, : points.shape[1]] = points

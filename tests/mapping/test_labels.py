@@ -6,8 +6,8 @@ import pytest
 from scipy.stats import norm
 
 from hgpmpc.codegen.mapping import label
+from hgpmpc.codegen.mapping.chain import chain_posterior, smooth
 from hgpmpc.codegen.mapping.evidence import evidence_of
-from hgpmpc.codegen.mapping.labels import _smooth
 from hgpmpc.runtime.errors import InputError
 
 
@@ -24,14 +24,22 @@ def test_likelihoods_are_the_gaussians_of_the_gps(world):
 
 def test_smoothing_equals_the_sum_over_all_paths():
     random = np.random.default_rng(0)
-    evidence, stay, arrival = random.random((6, 3)), random.random(6), np.array([0.5, 0.3, 0.2])
+    evidence, stay, arrival = random.random((6, 3)), random.random((6, 3)), random.dirichlet([1] * 3, 6)
+    stay[0] = 0
     expected = np.zeros((6, 3))
     for path in itertools.product(range(3), repeat=6):
-        weight = arrival[path[0]] * evidence[range(6), path].prod()
+        weight = arrival[0, path[0]] * evidence[range(6), path].prod()
         for k in range(1, 6):
-            weight *= stay[k] * (path[k] == path[k - 1]) + (1 - stay[k]) * arrival[path[k]]
+            kept = stay[k, path[k - 1]]
+            weight *= kept * (path[k] == path[k - 1]) + (1 - kept) * arrival[k, path[k]]
         expected[range(6), path] += weight
-    np.testing.assert_allclose(_smooth(evidence, stay, arrival), expected / expected.sum(1, keepdims=True))
+    np.testing.assert_allclose(smooth(evidence, stay, arrival), expected / expected.sum(1, keepdims=True))
+
+
+def test_with_no_evidence_the_map_is_returned_as_it_is():
+    prior = np.random.default_rng(0).dirichlet([1] * 3, 50)
+    found = chain_posterior(np.zeros((50, 4)), np.ones(50), np.r_[np.inf, np.ones(49)], prior)[:, :3]
+    np.testing.assert_allclose(found / found.sum(1, keepdims=True), prior)
 
 
 def test_order_separates_modes_that_single_samples_cannot(world):

@@ -30,7 +30,8 @@ DRIVER = """
 static real points[3 * 4096], found[16 * 4096];
 int main(void) {
     uint32_t n[3], size;
-    if (fread(n, 4, 3, stdin) != 3 || fread(points, sizeof(real), n[0] * n[1], stdin) != n[0] * n[1]) return 1;
+    if (fread(n, 4, 3, stdin) != 3) return 1;
+    if (fread(points, sizeof(real), n[0] * n[1], stdin) != n[0] * n[1]) return 1;
     world_map_lookup(world_builtin_map, (int)n[0], points, found);
     fwrite(found, sizeof(real), n[0] * n[2], stdout);
     while (fread(&size, 4, 1, stdin)) {
