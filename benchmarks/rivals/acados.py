@@ -42,6 +42,7 @@ class Acados:
 
     def __init__(self, problem: Problem, folder: Path) -> None:
         self.problem, self._folder, self._acados = problem, folder, find_acados()
+        self._damped = problem.controller.slope
         self._built: dict[SolverOptions, ctypes.CDLL] = {}
         copy = bundle(self._acados)
         for name, content in copy.files.items():
@@ -74,7 +75,7 @@ class Acados:
         }
 
     def solver(self, settings: Settings) -> "AcadosSolver":
-        options = SolverOptions(settings["qp"], settings["soft"], settings["scaled"])
+        options = SolverOptions(settings["qp"], settings["soft"], settings["scaled"], self._damped)
         if options not in self._built:
             self._built[options] = self._build(options)
         chosen = _Options.in_dll(self._built[options], "chosen_options")
@@ -102,7 +103,12 @@ class Acados:
                 subprocess.run([*compiler, *flags, "-c", folder / name, "-o", objects[-1]], check=True)
         library = folder / "solver.so"
         if not library.exists():
-            linking = ["-shared", "-Wl,--wrap=ocp_nlp_solver_create", *self._libraries, "-lm"]
+            linking = [
+                "-shared",
+                "-Wl,--wrap=ocp_nlp_solver_create,--wrap=ocp_nlp_solve",
+                *self._libraries,
+                "-lm",
+            ]
             subprocess.run([*compiler, *objects, *linking, "-o", library], check=True)
         return ctypes.CDLL(str(library))
 
@@ -154,6 +160,7 @@ def _data_type(problem: Problem) -> np.dtype:
     shapes = {
         **{"x": (N + 1, nx), "u": (N, nu), "x0": (nx,), "x_ref": (N + 1, nx), "u_ref": (N, nu)},
         **{"last_input": (nu,), "mean": (N, rates), "slope": (N, features), "anchor": (N, features)},
+        "damping": (N, features),
         **{
             "input_lower": (N, nu),
             "input_upper": (N, nu),

@@ -183,8 +183,8 @@ class TinyMpc:
     package = "tinympc"
     starts: Sequence[Settings] = ({"tolerance": 1e-3, "rho": 1.0},)
     choices: dict[str, Sequence[Any]] = {
-        "rho": (1e-3, 0.01, 0.1, 1.0, 10.0, 100.0),
-        "tolerance": (1e-4, 1e-3, 1e-2),
+        "rho": (1e-3, 0.03, 1.0, 3.0),
+        "tolerance": (1e-3, 1e-2, 1e-1),
     }
 
     def __init__(self, model: Prediction, settings: Settings) -> None:
@@ -192,15 +192,10 @@ class TinyMpc:
 
         self._model, self._solver, problem = model, tinympc.TinyMPC(), model.problem
         tolerances = {"abs_pri_tol": settings["tolerance"], "abs_dua_tol": settings["tolerance"]}
+        # TinyMPC adds rho to the weights of the problem itself, so it is taken off beforehand.
+        Q, R = (weight - settings["rho"] * np.eye(len(weight)) for weight in (problem.Q, problem.R))
         self._solver.setup(
-            model.A,
-            model.B,
-            problem.Q,
-            problem.R,
-            problem.horizon + 1,
-            settings["rho"],
-            max_iter=500,
-            **tolerances,
+            model.A, model.B, Q, R, problem.horizon + 1, settings["rho"], max_iter=1000, **tolerances
         )
 
     def solve(self, step: Step) -> Answer:

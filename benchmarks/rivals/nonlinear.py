@@ -13,7 +13,7 @@ from hgpmpc.codegen import Problem
 
 from .common import Answer, Settings, Step
 
-PARAMETERS = ("x_ref", "u_ref", "mean", "slope", "anchor", "parameters")
+PARAMETERS = ("x_ref", "u_ref", "mean", "slope", "anchor", "damping", "parameters")
 EXACT: Settings = {"solver": "ipopt", "soft": True, "tolerance": 1e-9, "barrier": 1e-1}
 
 
@@ -46,6 +46,8 @@ class Program:
             cost += ca.bilin(ca.sparsify(ca.DM(data.Q if k < N else data.P)), error, error)
             equal, unequal = [], []
             if k < N:
+                features = ca.vertcat(*(z[i] for indices in problem.gp_indices for i in indices))
+                cost += ca.dot(given["damping"][:, k], (features - given["anchor"][:, k]) ** 2)
                 cost += ca.bilin(
                     ca.sparsify(ca.DM(data.R)), u - given["u_ref"][:, k], u - given["u_ref"][:, k]
                 )

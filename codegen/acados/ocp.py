@@ -24,6 +24,8 @@ class SolverOptions:
     soft: bool = True
     """Whether the problem's rows may be broken at a penalty."""
     scaled: bool = True
+    damped: bool = True
+    """Whether the cost has terms that hold each GP input near its anchor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,8 @@ class Layout:
     """The general rows that have no input, and so apply at the last stage."""
     rated: list[int]
     """The inputs with a rate limit. Their constraints follow the general rows."""
+    damped: list[int]
+    """The variable behind each damping term of the cost."""
     scale: Array
     """acados's unit for each state and input."""
     row_scale: Array
@@ -53,6 +57,7 @@ def layout(problem: Problem, options: SolverOptions) -> Layout:
         general=general,
         final=[row for row in general if not problem.rows.has_input[row]],
         rated=[problem.inputs.index(name) for name in problem.rate_limits],
+        damped=[i for indices in problem.gp_indices for i in indices] if options.damped else [],
         scale=scale,
         row_scale=np.abs(problem.rows.matrix * scale).max(axis=1, initial=0.0),
         cost_scale=cost_scale,
@@ -75,7 +80,7 @@ def _units(problem: Problem) -> tuple[Array, float]:
     typical = float(costs[(len(costs) - 1) // 2]) if len(costs) else 1.0
     even = np.sqrt(typical / np.where(weighted, curvature, typical))
     scale = np.where(ranged, np.where(weighted, np.minimum(half, 10 * even), half), even)
-    return 2.0 ** np.round(np.log2(scale)), float(2.0 ** np.round(np.log2(typical)))
+    return np.exp2(np.round(np.log2(scale)), dtype=float), float(2.0 ** np.round(np.log2(typical)))
 
 
 def step_function(problem: Problem, places: Layout) -> ca.Function:
@@ -100,7 +105,13 @@ def request(problem: Problem, name: str, places: Layout, options: SolverOptions)
     picks_x, picks_u = np.eye(nx + nu, nx + extra), np.eye(nx + nu, nu, -nx)
     picks_x[nx:] = 0
     cost: dict[str, Any] = {"cost_type": "LINEAR_LS", "cost_type_e": "LINEAR_LS"}
-    cost |= {"Vx": picks_x, "Vu": picks_u, "W": np.eye(nx + nu), "yref": np.zeros(nx + nu)}
+    terms = [*range(nx + nu), *places.damped]
+    cost |= {
+        "Vx": picks_x[terms],
+        "Vu": picks_u[terms],
+        "W": np.eye(len(terms)),
+        "yref": np.zeros(len(terms)),
+    }
     cost |= {"Vx_e": picks_x[:nx], "W_e": np.eye(nx), "yref_e": np.zeros(nx)}
 
     rows = problem.rows.matrix * places.scale / places.row_scale[:, None]

@@ -36,6 +36,16 @@ def test_both_back_ends_fly_quad2d_at_the_same_cost(quad2d, c_export, acados_exp
     assert flights[1].cost == pytest.approx(flights[0].cost, rel=0.02)
 
 
+def test_both_back_ends_damp_the_gp_inputs_alike(quad2d, c_export, acados_export):
+    x, x_ref, u_ref = window(quad2d, 50)
+    plans = []
+    for folder in (c_export, acados_export):
+        controller = Controller.load(folder)
+        plans.append(controller.step(x - [1.5, 0, 0.5, 0, 0, 0], x_ref, u_ref))
+        assert plans[-1].status.solved and np.max(controller.stage_data().damping) > 0
+    np.testing.assert_allclose(plans[0].x_plan, plans[1].x_plan, atol=0.02)
+
+
 def test_a_qp_cut_short_is_not_called_solved(quad2d, acados_export):
     controller = Controller.load(acados_export)
     controller.configure(max_iterations=1)
