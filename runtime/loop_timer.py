@@ -42,7 +42,7 @@ class Timer:
         return self._start + self.tick * self._period
 
     def wait(self) -> int:
-        """Sleep until the next tick. Ticks whose period is over are skipped, never caught up: say how many."""
+        """Sleep until the next tick. Returns how many were skipped because their period was over."""
         now = self._clock.monotonic()
         if self.tick < 0:
             self._start = now

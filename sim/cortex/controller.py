@@ -96,12 +96,13 @@ class EmulatedController:
     def configure(self, **options: Any) -> None:
         """Change options of `ControllerSettings`, as `Controller.configure` does."""
         merged = merged_into(self._options, options, "an option that can change at run time")
-        ControllerSettings(**merged)  # checks their types and ranges
-        counts = np.array([value for name, value in merged.items() if name != "tolerance"], dtype="<i4")
-        tolerance = np.array(merged["tolerance"], dtype=self._real).tobytes()
-        self._request(
-            _SET_OPTIONS, data=counts.tobytes().ljust(self._options_size - len(tolerance), b"\0") + tolerance
-        )
+        checked = ControllerSettings(**merged)
+        values = {name: getattr(checked, name) for name in merged}
+        layout = [(name, self._real if isinstance(value, float) else "<i4") for name, value in values.items()]
+        data = np.array(tuple(values.values()), dtype=np.dtype(layout, align=True)).tobytes()
+        if len(data) != self._options_size:
+            raise InputError("the export's options are not those of this version of hgpmpc: export it again")
+        self._request(_SET_OPTIONS, data=data)
         if self._reply()[0] != Status.OK:
             raise InputError(f"the controller refused the options {options}")
         self._options = merged

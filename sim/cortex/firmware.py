@@ -14,7 +14,7 @@ from .targets import COMPILER, OPTIMISATION, SIZE, Target
 
 @dataclass(frozen=True)
 class Firmware:
-    """Sizes are in bytes. They count all of the export and what it draws from the C library, and no harness."""
+    """Sizes are in bytes: all of the export and what it draws from the C library, without the harness."""
 
     image: Path
     flash: int
