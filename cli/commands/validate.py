@@ -23,7 +23,9 @@ def command(
         float, typer.Option(help="The share of the cost that may be lost to IPOPT.")
     ] = 0.05,
     minlp_samples: Annotated[int, typer.Option(help="Steps to solve again with BONMIN; 0 for none.")] = 3,
-    minlp_horizon: Annotated[int, typer.Option(help="Halved until BONMIN solves it in time.")] = 6,
+    minlp_horizon: Annotated[
+        int, typer.Option(help="Stages whose modes BONMIN chooses; halved on a time-out.")
+    ] = 6,
     minlp_time_limit: Annotated[float, typer.Option(help="Seconds for one BONMIN solve.")] = 10.0,
     max_minlp_gap: Annotated[
         float | None, typer.Option(help="The share of the cost that may be lost to the MINLP.")
@@ -59,9 +61,8 @@ def command(
     if as_json:
         print_json(report)
     else:
-        print(
-            f"{report.name} ({report.backend}, {report.precision} precision), on {report.steps} steps of {report.source}\n"
-        )
+        build = f"{report.backend}, {report.precision} precision"
+        print(f"{report.name} ({build}), on {report.steps} steps of {report.source}\n")
         print(f"{'':9} {'check':13} {'value':>8} {'allowed':>8}")
         for finding in report.findings:
             verdict = "MISS" if finding.verdict is Verdict.MISS else finding.verdict.value

@@ -19,14 +19,12 @@ TIME_LIMIT = "time limit"
 START_SECONDS = 600.0
 
 # The other algorithms cut with linearisations, which is wrong for a problem that is not convex.
-# "osi-simple" takes about 60% of the time of the default strong branching on `planar`; "most-fractional"
-# and "reliability-branching" crash the BONMIN in CasADi 3.8.
+# Keep the default strong branching: "osi-simple" can take ten times as long, and "most-fractional" and
+# "reliability-branching" crash the BONMIN in CasADi 3.8.
 OPTIONS = {
     "algorithm": "B-BB",
     "allowable_fraction_gap": 1e-6,
     "cutoff_decr": 0.0,
-    "variable_selection": "osi-simple",
-    "warm_start": "optimum",
     "heuristic_dive_MIP_fractional": "no",
     "bb_log_level": 0,
     "nlp_log_level": 0,

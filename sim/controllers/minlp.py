@@ -24,6 +24,9 @@ class MinlpController(ReferenceController):
     The margins are numbers taken along the reference, or with `shrink_inside` functions of the unknowns.
     Without `regions` it derives boxes from the map. `region_match` is then the share of the map's extent on
     which they name the map's likeliest mode.
+
+    With `free_stages`, only the first stages choose a region, and the later ones keep the residual in the
+    stage data. That lets BONMIN take on a horizon that is too long for it.
     """
 
     def __init__(
@@ -35,6 +38,7 @@ class MinlpController(ReferenceController):
         mode_map: ModeMap | None = None,
         shrink_inside: bool = False,
         time_limit: float = 30.0,
+        free_stages: int | None = None,
     ) -> None:
         if not 0 < time_limit <= 86_400:
             raise InputError(
@@ -42,7 +46,7 @@ class MinlpController(ReferenceController):
             )
         super().__init__(model, problem, learnt=True)
         self._inside = shrink_inside and problem.controller.shrink and self._learnt
-        self._time_limit = time_limit
+        self._time_limit, self._free = time_limit, min(free_stages or problem.horizon, problem.horizon)
         self._solver: Bonmin | None = None
         if regions is None:
             self.set_map(mode_map)
@@ -88,27 +92,26 @@ class MinlpController(ReferenceController):
         """BONMIN on this controller's program, built when first needed."""
         if self._solver is None:
             program = self._program = self._transcription()
-            stages = wrapped_stages(program)
-            weights = self._require_regions(program, stages) @ ca.sparsify(
-                ca.DM(np.eye(len(self.model.modes))[self._region_modes])
-            )
-            residual = hybrid_gp(self.model, stages, weights) if self._learnt else None
-            margin = None
+            stages = wrapped_stages(program)[: self._free, :]
+            to_modes = ca.sparsify(ca.DM(np.eye(len(self.model.modes))[self._region_modes]))
+            weights = self._require_regions(program, stages) @ to_modes
+            later = ca.SX(program.horizon - self._free, len(self.problem.rates))
+            residual = margin = None
+            if self._learnt:
+                residual = ca.vertcat(hybrid_gp(self.model, stages, weights), later)
             if self._inside:
-                margin = _margins(
-                    program, hybrid_gp(self.model, stages, weights, variance=True), self.model.correlation
-                )
-            self._solver = Bonmin(
-                program.finish(residual, margin), program.discrete("chosen"), self._time_limit
-            )
+                variance = ca.vertcat(hybrid_gp(self.model, stages, weights, variance=True), later)
+                margin = _margins(program, variance, self.model.correlation)
+            closed = program.finish(residual, margin)
+            self._solver = Bonmin(closed, program.discrete("chosen"), self._time_limit)
         return self._solver
 
     def _require_regions(self, program: Transcription, stages: ca.SX) -> ca.SX:
         """h'y - b <= M (1 - chosen) for each face of each region, and one region for each stage."""
-        chosen = program.unknown("chosen", program.horizon, len(self.regions))
+        chosen = program.unknown("chosen", self._free, len(self.regions))
         program.require(ca.sum2(chosen), 1.0, 1.0)
         big_m = program.parameter("big_m", 1, len(self._offsets))
-        for k in range(int(self._first_region_known), program.horizon if len(self._offsets) else 0):
+        for k in range(int(self._first_region_known), self._free if len(self._offsets) else 0):
             excess = (
                 stages[k, self.problem.map_indices] @ ca.sparsify(ca.DM(self._faces.T)) - self._offsets[None]
             )
@@ -120,17 +123,11 @@ class MinlpController(ReferenceController):
         return all(index < self.problem.nx for index in self.problem.map_indices)
 
     def _big_m(self, points: Array) -> Array:
-        """More than any face is exceeded by within the map's extent, the guess, and as much again around."""
-        if not len(self._offsets):
-            return np.zeros(0)
-        low, high = (
-            np.minimum(self.model.extent[0], points.min(0)),
-            np.maximum(self.model.extent[1], points.max(0)),
-        )
-        reach = np.abs(self._faces) @ (high - low)
-        return np.maximum(self._faces @ (low + high) / 2 - self._offsets, 0.0) + np.where(
-            reach > 0, reach, 1.0
-        )
+        """The most that each face is exceeded by in a box twice the size of the map's extent and `points`."""
+        corners = np.vstack([*self.model.extent, points])
+        centre, width = (corners.min(axis=0) + corners.max(axis=0)) / 2, np.ptp(corners, axis=0)
+        reach = np.abs(self._faces) @ width
+        return np.maximum(self._faces @ centre - self._offsets + reach, 0.1 * reach)
 
     def prepare(self) -> None:
         self.bonmin.start()
@@ -146,15 +143,17 @@ class MinlpController(ReferenceController):
         self, data: StageData, modes: Modes, guess: Trajectory, first_input: Array | None = None
     ) -> tuple[Solution, Modes]:
         solver, problem = self.bonmin, self.problem
-        self._data = data = dataclasses.replace(data, mean=np.zeros_like(data.mean))
+        kept = (np.arange(problem.horizon) >= self._free)[:, None]
+        self._data = data = dataclasses.replace(data, mean=data.mean * kept, slope=data.slope * kept)
         wrap = turns(problem, data, guess)
         z = np.hstack([np.vstack([data.x0, guess[0][1:-1]]), guess[1]]) + wrap
-        points = z[:, problem.map_indices]
+        points = z[: self._free, problem.map_indices]
+        wanted = problem.wrap(np.hstack([data.x_ref[:-1], data.u_ref]))[: self._free, problem.map_indices]
         start = np.eye(len(self.regions))[locate(self.regions, points)]
         lower, upper = np.zeros_like(start), np.ones_like(start)
         if self._first_region_known:
             lower[0] = upper[0] = start[0]
-        parameters = {"turns": wrap, "big_m": self._big_m(points)}
+        parameters = {"turns": wrap, "big_m": self._big_m(np.vstack([points, wanted]))}
         instance = self._program.instance(
             data, guess, first_input, parameters, {"chosen": (start, lower, upper)}
         )
@@ -163,7 +162,9 @@ class MinlpController(ReferenceController):
         if not solution.solved:
             return solution, modes
         chosen = self._program.blocks(answer.unknowns)["chosen"].argmax(axis=1)
-        return dataclasses.replace(solution, regions=chosen), self._region_modes[chosen]
+        return dataclasses.replace(solution, regions=chosen), np.concatenate(
+            [self._region_modes[chosen], modes[self._free :]]
+        )
 
 
 def _margins(program: Transcription, variance: ca.SX, correlation: Array) -> ca.SX:

@@ -34,12 +34,12 @@ class Episode:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One replayed step. `sent` holds the inputs before it, oldest first."""
+    """One replayed step. `before` is the input that its rate limits start from."""
 
     x: Array
     x_ref: Array
     u_ref: Array
-    sent: Sequence[Array]
+    before: Array | None
     result: StepResult
 
 
@@ -49,18 +49,18 @@ def replay(problem: Problem, controller: Controller, episodes: Sequence[Episode]
     for episode in episodes:
         flight, logged = episode.flight, episode.parameters
         controller.reset()
-        sent: list[Array] = []
+        before = None
         for k in range(flight.steps):
             if logged is not None and (logged[k] != current).any():
                 current = logged[k]
                 controller.set_parameters(dict(zip(problem.parameters, current.tolist(), strict=True)))
             applied = flight.u[k - 1] if logged is not None and k else None
             if applied is not None and problem.delay == 0:
-                sent[-1] = applied
+                before = applied
             x_ref, u_ref = flight.reference.window(k, problem.horizon)
             result = controller.step(flight.x[k], x_ref, u_ref, applied)
-            yield Step(flight.x[k], x_ref, u_ref, sent, result)
-            sent = [*sent[-int(problem.delay / problem.dt + 1) :], result.u]
+            yield Step(flight.x[k], x_ref, u_ref, before, result)
+            before = result.u
 
 
 def spread_over(total: int, count: int) -> set[int]:
@@ -96,10 +96,9 @@ def scenario_runs(subject: Subject, path: Path, reference: Reference | None) -> 
     """The scenario's runs, without repeats and without its surveys unless there are no others."""
     written, scenario = load_scenario(path)
     for key in ("states", "inputs", "dt"):
-        if getattr(written, key) != getattr(subject.problem, key):
-            raise InputError(
-                f"{path}: its {key} is {getattr(written, key)}, but the export's is {getattr(subject.problem, key)}"
-            )
+        theirs, ours = getattr(written, key), getattr(subject.problem, key)
+        if theirs != ours:
+            raise InputError(f"{path}: has {key} = {theirs}, but the export was made for {ours}")
     runs = [run for run in scenario.runs if not run.survey] or list(scenario.runs)
     if reference is not None:
         runs = [Run(reference, run.plant) for run in runs]
@@ -107,7 +106,7 @@ def scenario_runs(subject: Subject, path: Path, reference: Reference | None) -> 
 
 
 def model_run(subject: Subject, reference: Reference | None) -> Run:
-    """The world as the export's model sees it, along `reference`, the compiled-in one, or at the trim point."""
+    """The model's own world, along `reference`, else the compiled-in one, else at the trim point."""
     problem, trim = subject.problem, regulator(subject.problem)
     if reference is None and subject.manifest.track_length:
         controller, rows = subject.controller(), []

@@ -13,6 +13,7 @@ from ...runtime.errors import InputError
 from . import episodes, learnt, solvers
 from .episodes import Episode
 from .findings import Validation, Verdict
+from .hybrid import check_minlp
 from .promise import check_limits
 from .subject import Subject
 
@@ -97,8 +98,8 @@ def validate(
             *solvers.check_real_time(
                 problem, samples, ranges, options.max_cost_gap, partial(show, "comparing with IPOPT")
             ),
-            *solvers.check_minlp(
-                subject,
+            *check_minlp(
+                subject.model,
                 minlp_samples,
                 ranges,
                 options.minlp_horizon,

@@ -10,7 +10,7 @@ from ...codegen.gp.accuracy import Probes
 from ...codegen.mapping import map_probabilities
 from ...codegen.mapping.state import map_grid
 from ...codegen.trim import regulator
-from ...runtime.result import Array, StageData, StepResult
+from ...runtime.result import Array, StageData, Status, StepResult
 from ..controllers.regions import uniform_points
 from .episodes import Step, spread_over
 from .findings import Finding, judged, skipped
@@ -22,7 +22,7 @@ GRID_MISMATCH = 0.05  # a grid cannot follow a network exactly at the borders
 ONNX_MISMATCH = 0.001
 SLOPE_ERROR = 0.2
 PROBLEM_ERROR = 0.02
-PLAIN = {"learnt": True, "correction": False, "doubt": False, "focus_risk": False, "hold_mode": False}
+NOT_IN_THE_PAPER = ("slope", "correction", "doubt", "focus_risk", "hold_mode")
 
 
 def check_maps(subject: Subject, visited: Array) -> list[Finding]:
@@ -111,9 +111,9 @@ def _worst(name: str, measure: str, errors: dict[str, float], allowed: float) ->
 
 
 def check_problem(subject: Subject, steps: Sequence[Step]) -> list[Finding]:
-    """Compare the problem that the C poses with the model's, under the paper's settings, which NumPy repeats."""
+    """Compare the problem that the C poses under the paper's settings with the one that NumPy poses."""
     controller = subject.controller()
-    controller.configure(**PLAIN, along_reference=True)
+    controller.configure(**dict.fromkeys(NOT_IN_THE_PAPER, False), learnt=True, along_reference=True)
     posed = []
     for step in steps:
         controller.reset()
@@ -136,7 +136,7 @@ def _compare_problems(
 ) -> Finding:
     errors: dict[str, float] = {}
     for result, data in posed:
-        if result.status.solved or result.status is result.status.OUT_OF_BUDGET:
+        if result.status <= Status.OUT_OF_BUDGET:
             for part, error in _problem_errors(subject, result, data).items():
                 errors[f"the {part}"] = np.maximum(errors.get(f"the {part}", 0.0), error)
     return _worst(

@@ -15,9 +15,9 @@ CONFIDENCE = 0.95
 def rate_interval(runs: Sequence[np.ndarray]) -> tuple[float, float]:
     """A confidence interval for the share of broken steps, given for each run whether each step was broken.
 
-    It is Clopper and Pearson's. Broken steps come in bursts, which makes a rate less certain, so for the upper
-    end the counts are divided by the length of a typical burst. The lower end is left as it is: one long
-    burst must not pass for bad luck.
+    It is Clopper and Pearson's. Broken steps come in bursts, which makes a rate less certain, so for
+    the upper end the counts are divided by the length of a typical burst. The lower end is left as it is:
+    one long burst must not pass for bad luck.
     """
     edges = [np.flatnonzero(np.diff(np.concatenate([[0], run, [0]]))) for run in runs]
     bursts = np.concatenate([run[1::2] - run[::2] for run in edges])

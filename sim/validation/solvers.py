@@ -1,19 +1,16 @@
-"""The generated solver against itself rebuilt, against IPOPT on the same problem, and against the MINLP."""
+"""The generated solver against itself rebuilt, and against IPOPT on the same problem."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ...codegen.problem import Problem
-from ...runtime.result import Array, StageData
-from ..controllers import Solution, make_controller, solve_stage_data
-from ..controllers.minlp import MinlpController
-from ..controllers.regions import region_match
+from ...runtime.result import Array, StageData, Status
+from ..controllers import Solution, solve_stage_data
 from ..controllers.transcription import reachable_inputs
 from .episodes import Episode, Step, replay
-from .findings import Finding, Verdict, judged, skipped
+from .findings import Finding, judged, skipped
 from .subject import Subject
 
 Sample = tuple[Step, StageData]
@@ -39,8 +36,8 @@ def check_steps(problem: Problem, steps: Sequence[Step], ranges: Array) -> list[
     outside = 0
     for step in steps:
         lower, upper = problem.lower[problem.nx :], problem.upper[problem.nx :]
-        if step.sent and (problem.delay == 0 or len(step.sent) > 1):
-            lower, upper = reachable_inputs(problem, lower, upper, step.sent[-1])
+        if step.before is not None:
+            lower, upper = reachable_inputs(problem, lower, upper, step.before)
         slack = 1e-5 * (ranges + np.abs(step.result.u))
         outside += not ((lower - slack <= step.result.u) & (step.result.u <= upper + slack)).all()
     return [
@@ -100,15 +97,15 @@ def check_real_time(
     gaps, losses, costs = [], [], []
     for done, (step, data) in enumerate(samples):
         tick(done, len(samples))
-        if step.result.status > step.result.status.OUT_OF_BUDGET:
+        if step.result.status > Status.OUT_OF_BUDGET:
             continue  # no problem was posed
         best = solve_stage_data(problem, data, (step.result.x_plan, step.result.u_plan))
         held = solve_stage_data(problem, data, (best.x, best.u), step.result.u) if best.solved else best
         if held.solved:
             gaps.append(np.max(np.abs(step.result.u - best.u[0]) / ranges))
-            losses.append(max(_tracking(held, data) - _tracking(best, data), 0.0))
-            costs.append(_step_cost(best, data))
-    basis, loss = _basis(gaps, samples), _if_enough(losses, samples, lambda values: _share(values, costs))
+            losses.append(max(tracking_cost(held, data) - tracking_cost(best, data), 0.0))
+            costs.append(step_cost(best, data))
+    basis, loss = _basis(gaps, samples), _if_enough(losses, samples, lambda values: share(values, costs))
     median, worst = (float(np.median(gaps)), float(np.max(gaps))) if gaps else (np.nan, np.nan)
     return [
         judged(
@@ -123,97 +120,20 @@ def check_real_time(
     ]
 
 
-def check_minlp(
-    subject: Subject,
-    samples: Sequence[Sample],
-    ranges: Array,
-    horizon: int,
-    seconds: float,
-    allowed: float | None,
-    tick: Tick,
-) -> list[Finding]:
-    """The gap to the MINLP, whose horizon is halved until BONMIN solves every sample in time."""
-    model, problem = subject.model, subject.problem
-    if not samples:
-        return [skipped(name, "no samples were asked for") for name in ("minlp_input", "minlp_cost")]
-    horizon = min(horizon, problem.horizon)
-    while True:
-        minlp = make_controller(
-            "minlp", model, horizon=horizon, shrink=problem.controller.shrink, time_limit=seconds
-        )
-        assert isinstance(minlp, MinlpController)
-        with minlp:
-            rows = _against_minlp(minlp, samples, ranges, tick)
-        if rows is not None:
-            break
-        if horizon == 1:
-            verdict = Verdict.SKIPPED if allowed is None else Verdict.MISS
-            reason = f"BONMIN solved no horizon within {seconds:g} s"
-            return [skipped("minlp_input", reason), Finding("minlp_cost", verdict, reason, allowed=allowed)]
-        horizon //= 2
-    gaps, losses, costs = rows.T
-    detail = f"horizon {horizon}, {len(samples)} steps"
-    figures = {"horizon": horizon, "regions": len(minlp.regions), "region_match": minlp.region_match}
-    if subject.onnx_map is not None:
-        route = problem.wrap(np.vstack([np.hstack([step.x_ref[:-1], step.u_ref]) for step, _ in samples]))
-        near = region_match(minlp.regions, model.modes, subject.onnx_map, route[:, problem.map_indices])  # type: ignore[arg-type]
-        detail += f"; its {len(minlp.regions)} boxes match {minlp.region_match:.1%} of the map, and {near:.1%} ahead of those steps"
-    worst = float(gaps.max())
-    return [
-        judged(
-            "minlp_input",
-            "median input gap to the MINLP, of the range",
-            float(np.median(gaps)),
-            None,
-            f"worst {worst:.2g}",
-            worst=worst,
-        ),
-        judged(
-            "minlp_cost",
-            "cost lost by the MINLP's account, of its optimum",
-            _share(losses, costs),
-            allowed,
-            detail,
-            **figures,
-        ),
-    ]
-
-
-def _against_minlp(
-    minlp: MinlpController, samples: Sequence[Sample], ranges: Array, tick: Tick
-) -> Array | None:
-    """For each sample the input gap, the cost lost and the optimal cost; None at BONMIN's first failure."""
-    rows = []
-    for done, (step, posed) in enumerate(samples):
-        tick(done, len(samples))
-        minlp.reset()
-        for u in step.sent:
-            minlp.record(u)
-        data, modes = minlp.state_problem(step.x, step.x_ref, step.u_ref)
-        data = dataclasses.replace(data, parameters=posed.parameters)
-        best, _ = minlp.solve(data, modes, (data.x_ref, data.u_ref))
-        held = minlp.solve(data, modes, (best.x, best.u), step.result.u)[0] if best.solved else best
-        if not held.solved:
-            return None
-        cost = _tracking(best, data)
-        rows.append([np.max(np.abs(step.result.u - best.u[0]) / ranges), _tracking(held, data) - cost, cost])
-    return np.array(rows)
-
-
-def _tracking(solution: Solution, data: StageData) -> float:
+def tracking_cost(solution: Solution, data: StageData) -> float:
     """The cost without the penalty, whose size is arbitrary. Broken limits have a check of their own."""
     return solution.cost - float(np.sum(solution.violation * data.penalty))
 
 
-def _step_cost(solution: Solution, data: StageData) -> float:
+def step_cost(solution: Solution, data: StageData) -> float:
     """What this step adds to a run's cost, and at least the plan's average."""
     error, move = solution.x[0] - data.x_ref[0], solution.u[0] - data.u_ref[0]
     return max(
-        float(error @ data.Q @ error + move @ data.R @ move), _tracking(solution, data) / len(solution.u)
+        float(error @ data.Q @ error + move @ data.R @ move), tracking_cost(solution, data) / len(solution.u)
     )
 
 
-def _share(losses: Sequence[float] | Array, costs: Sequence[float] | Array) -> float:
+def share(losses: Sequence[float] | Array, costs: Sequence[float] | Array) -> float:
     return float(np.sum(losses) / max(np.sum(costs), np.finfo(float).tiny))
 
 

@@ -21,8 +21,8 @@ from .findings import Finding, judged
 class Subject:
     """An export, built twice over.
 
-    `shipped` holds the compiled library as it was found, which is what the Python runtime would run. `rebuilt`
-    is compiled now from the sources, as firmware would be. Both get a manifest that matches the files as they
+    `shipped` holds the compiled library as it was found, which the Python runtime would run. `rebuilt` is
+    compiled now from the sources, as firmware would be. Both get a manifest that matches the files as they
     are, so that edited code is measured instead of refused.
     """
 
