@@ -14,11 +14,13 @@ import numpy as np
 import study_common as common
 
 from hgpmpc.codegen import ControllerSettings, MapperSettings
+from hgpmpc.runtime.manifest import Manifest
 from hgpmpc.sim import Scenario
 from hgpmpc.sim.report import render_report, style
+from hgpmpc.sim.scenario_logs import file_name
 from hgpmpc.sim.study import Maps, RunResult
+from hgpmpc.sim.study_choice import run_time_settings
 from hgpmpc.sim.study_results import over_seeds
-from hgpmpc.sim.study_setup import run_time_settings
 
 PAPER = run_time_settings(ControllerSettings.paper())
 ALPHAS = (0.099, 0.3, 0.5, 0.8, 0.99)
@@ -50,7 +52,12 @@ ABLATION = {
 def study(
     bench: common.Bench, scenario: Scenario, method: Method, seed: int, compare: bool = False
 ) -> list[RunResult]:
-    problem = bench.model.problem.replace(mapper=replace(method.mapper, seed=seed))
+    mapper = replace(method.mapper, seed=seed)
+    if (
+        mapper.method == "siren"
+    ):  # the network itself is flown, so spend little time on its table for firmware
+        mapper = replace(mapper, blob_bytes=8192)
+    problem = bench.model.problem.replace(mapper=mapper)
     bench = replace(bench, model=bench.model.replace(problem=problem))
     return bench.study(scenario, seed, method.maps, compare=compare, **method.settings)
 
@@ -106,6 +113,9 @@ def main() -> None:
     parser.add_argument(
         "--out", type=Path, default=Path("build/paper-study"), help="the folder for the plots"
     )
+    parser.add_argument(
+        "--resume", type=Path, metavar="FOLDER", help="keep finished seeds here, and skip them"
+    )
     flags = parser.parse_args()
     quad2d = common.example("quad2d")
     model, scenario = common.authors_model(quad2d), common.authors_scenario(quad2d)
@@ -115,7 +125,15 @@ def main() -> None:
         for name, method in methods.items():
             twin = next((other for other in results if methods[other] == method), None)
             work = partial(figures, bench, scenario, method)
-            results[name] = results[twin] if twin else np.array(common.over_seeds(work, flags, name))
+            store = {
+                "folder": flags.resume and flags.resume / file_name(name),
+                "settings": {
+                    "method": repr(method),
+                    "set": flags.set,
+                    "export": Manifest.load(bench.folder).id,
+                },
+            }
+            results[name] = results[twin] if twin else np.array(common.over_seeds(work, flags, name, **store))
         shown = study(bench, scenario, METHODS["Paper's method"], seed=0, compare=True)
 
     flags.out.mkdir(parents=True, exist_ok=True)

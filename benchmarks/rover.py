@@ -13,7 +13,7 @@ from hgpmpc.codegen.fitting import fit
 from hgpmpc.sim import Scenario
 from hgpmpc.sim.scenario_logs import training_flights
 from hgpmpc.sim.study import flight_samples
-from hgpmpc.sim.study_setup import parse_settings
+from hgpmpc.sim.study_choice import parse_settings
 
 ROWS: dict[str, dict[str, Any]] = {
     "Default, learnt map": {},

@@ -22,7 +22,7 @@ from hgpmpc.sim import Scenario
 from hgpmpc.sim.campaign import run_campaign
 from hgpmpc.sim.examples import example_file
 from hgpmpc.sim.study import Maps, RunResult, fly_study
-from hgpmpc.sim.study_setup import nominal_controller, parse_settings
+from hgpmpc.sim.study_choice import nominal_controller, parse_settings
 
 # The GP samples and references of D'Souza, Pant and Fischmeister (CL2-UWaterloo/AdaptiveHGPMPC_ECC25).
 AUTHORS = Path(__file__).resolve().parents[2] / "shared" / "data" / "paper"

@@ -73,7 +73,7 @@ class Route:
 
 
 def read_route(path: str | Path, problem: Problem, **options: Any) -> tuple[Route, list[str]]:
-    """A route from a CSV file with columns for some states and optionally `t`; and the columns left unused."""
+    """The route in a CSV file of some states and optionally `t`, and the columns left unused."""
     points, unused = read_columns(path, problem, problem.states)
     if not points.keys() - {"t"}:
         raise InputError(f"{path}: no column is named after a state ({', '.join(problem.states)}).")

@@ -81,6 +81,16 @@ class Regions:
                 return mode
         return self.default
 
+    def at(self, columns: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+        """The mode at each of `count` points, given as a column for each variable."""
+        chosen = np.full(count, -1)
+        for index, (_, box) in reversed(list(enumerate(self.patches))):
+            inside = np.ones(count, dtype=bool)
+            for name, (low, high) in box.items():
+                inside &= (low <= columns[name]) & (columns[name] < high)
+            chosen[inside] = index
+        return np.array([*(mode for mode, _ in self.patches), self.default])[chosen]
+
 
 class DelayLine:
     """Commands on their way to the actuators. Until the first arrives, the trim input acts."""
@@ -191,6 +201,8 @@ class ModelPlant(_SteppedPlant):
 def true_modes(problem: Problem, where: Callable[[Values], str], points: np.ndarray) -> np.ndarray:
     """The name of the true mode at each of `points[n, len(map_over)]`."""
     with blamed_on(f"The plant's map, given only {', '.join(problem.map_over)},"):
+        if type(where) is Regions:
+            return where.at(dict(zip(problem.map_over, points.T, strict=True)), len(points))
         return np.array([where(dict(zip(problem.map_over, point, strict=True))) for point in points.tolist()])
 
 

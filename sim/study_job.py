@@ -14,11 +14,13 @@ from ..codegen.export import export
 from ..runtime.errors import InputError
 from ..runtime.files import replace_folder
 from .campaign import run_campaign
+from .cortex.controller import TargetReport
 from .report import render_report
 from .scenario_logs import file_name, folder_files
 from .study import Progress, RunResult
+from .study_choice import Choice
 from .study_results import RunFigures, over_seeds
-from .study_setup import Choice, Setup, fly_setup, prepare
+from .study_setup import Setup, check_track, fly_setup, prepare
 
 FORMAT = "hgpmpc sim results"
 VERSION = 1
@@ -50,7 +52,7 @@ class Outcome:
     logs: list[Path]
     model: Path | None
     controller: Path | None
-    target: Any
+    target: TargetReport | None
     warnings: tuple[str, ...]
 
 
@@ -68,15 +70,18 @@ def simulate(
     with tempfile.TemporaryDirectory(prefix="hgpmpc-sim-") as temporary:
         scratch = Path(temporary)
         setup = prepare(source, scenario, reference, scratch / "flown", progress)
+        if choice.track:
+            check_track(setup)
         identity = _identity(setup, choice, [source, scenario, reference])
         others = _other_seeds(setup, choice, seeds, identity, progress)
-        results, target = fly_setup(setup, choice, seeds.first, progress)
+        flown = fly_setup(setup, choice, seeds.first, progress)
+        results, target = flown.runs, flown.target
         summaries = [[result.summary() for result in results], *others]
         logs = _write_files(scratch / "results", setup, results, choice, progress)
         files = folder_files(scratch / "results")
 
     figures = over_seeds(summaries)
-    warnings = (*setup.warnings, *_warnings(figures))
+    warnings = (*setup.warnings, *flown.warnings, *_warnings(figures))
     progress("Drawing the report", 0, 0)
     facts = target.rows() if target else []
     files[REPORT] = render_report(
@@ -147,7 +152,7 @@ def _fly_seed(setup: Setup, exported: dict[str, bytes], choice: Choice, seed: in
     with tempfile.TemporaryDirectory(prefix="hgpmpc-seed-") as temporary:
         folder = Path(temporary) / "export"
         replace_folder(folder, exported)
-        results, _ = fly_setup(replace(setup, export=folder), choice, seed)
+        results = fly_setup(replace(setup, export=folder), choice, seed).runs
     return [result.summary() for result in results]
 
 

@@ -3,73 +3,27 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from ..codegen.export import export
+from ..codegen.export.sources import generate
 from ..codegen.fitting import fit
 from ..codegen.model import Model
 from ..codegen.problem import Problem
 from ..codegen.reference import read_reference
-from ..codegen.settings import ControllerSettings
-from ..runtime.controller import Controller
 from ..runtime.errors import InputError
+from ..runtime.manifest import Manifest
+from .cortex.controller import TargetReport
 from .loop import Flight
 from .plant import ModelPlant
 from .scenario import Run, Scenario, load_scenario
 from .scenario_logs import training_flights
-from .study import Maps, Progress, RunResult, flight_samples, fly_study
+from .study import Progress, RunResult, flight_samples, fly_study
+from .study_choice import Choice, nominal_controller, open_controller
 
-GENERATED = "generated"
-FIXED_AT_EXPORT = ("feedback", "gp_tolerance")
-
-
-@dataclass(frozen=True)
-class Choice:
-    """Which controller flies, and with which map."""
-
-    kind: str = GENERATED
-    maps: Maps = "learn"
-    settings: Mapping[str, Any] = field(default_factory=dict)
-    """Run-time settings of the generated controller."""
-    fallback: bool = False
-    target: str | None = None
-    minlp_horizon: int | None = None
-    minlp_time_limit: float = 30.0
-    shrink_inside: bool = False
-
-    def __post_init__(self) -> None:
-        from .controllers import KINDS
-
-        _one_of("--controller", self.kind, (GENERATED, *KINDS))
-        _one_of("--map", self.maps, ("learn", "keep", "true"))
-        if self.target is not None:
-            from .cortex import TARGETS
-
-            _one_of("--target", self.target, TARGETS)
-            if self.maps != "keep":
-                raise InputError("--target runs the map that is compiled in, so it needs --map keep.")
-        if self.kind != GENERATED and (self.target or self.fallback or self.settings.keys() - {"shrink"}):
-            raise InputError(
-                "--target, --fallback and every setting but shrink need the generated controller, "
-                f"not --controller {self.kind}."
-            )
-        if self.shrink_inside and self.kind != "minlp":
-            raise InputError("--shrink-inside needs --controller minlp.")
-        for name in self.settings:
-            _one_of("--set", name, tuple(run_time_settings(ControllerSettings())))
-        ControllerSettings(**self.settings)
-
-    def describe(self) -> str:
-        """A phrase for the report's heading."""
-        parts = [f"{self.kind} controller", *(f"{name}={value}" for name, value in self.settings.items())]
-        parts += [f"on an emulated {self.target}"] if self.target else []
-        parts += ["with the MINLP as its fallback"] if self.fallback else []
-        maps = {"learn": "map updated after each run", "keep": "map kept as it is", "true": "true map"}
-        return ", ".join([*parts, maps[self.maps]])
+LEAST_REGION_MATCH = 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,25 +38,13 @@ class Setup:
     warnings: tuple[str, ...] = ()
 
 
-def run_time_settings(settings: ControllerSettings) -> dict[str, Any]:
-    """The settings that `Controller.configure` takes."""
-    return {name: value for name, value in asdict(settings).items() if name not in FIXED_AT_EXPORT}
+@dataclass(frozen=True, eq=False)
+class Flown:
+    """One seed's study."""
 
-
-def parse_settings(assignments: list[str]) -> dict[str, Any]:
-    """Settings from NAME=VALUE words. The word `paper` stands for the paper's Exo-NLP."""
-    settings: dict[str, Any] = {}
-    for assignment in assignments:
-        if assignment == "paper":
-            default, paper = asdict(ControllerSettings()), run_time_settings(ControllerSettings.paper())
-            settings |= {n: v for n, v in paper.items() if isinstance(v, bool) or v != default[n]}
-            continue
-        name, _, text = assignment.partition("=")
-        try:
-            settings[name.strip()] = json.loads(text.lower())
-        except ValueError:
-            raise InputError(f"--set {assignment}: write NAME=VALUE with true, false or a number.") from None
-    return settings
+    runs: list[RunResult]
+    target: TargetReport | None
+    warnings: tuple[str, ...]
 
 
 def prepare(
@@ -174,46 +116,23 @@ def _compare(written: Problem, fitted: Problem, file: Path, source: Path) -> lis
     ]
 
 
-@contextmanager
-def open_controller(choice: Choice, model: Model, folder: Path) -> Iterator[Any]:
-    """The chosen controller, closed on the way out."""
-    from . import controllers
-
-    minlp: dict[str, Any] = {"horizon": choice.minlp_horizon, "time_limit": choice.minlp_time_limit}
-    with ExitStack() as stack:
-        controller: Any
-        if choice.kind != GENERATED:
-            options = {**minlp, "shrink_inside": choice.shrink_inside} if choice.kind == "minlp" else {}
-            controller = controllers.make_controller(choice.kind, model, **choice.settings, **options)
-            stack.callback(controller.close)
-        else:
-            if choice.target:
-                from .cortex import EmulatedController
-
-                controller = stack.enter_context(EmulatedController(folder, choice.target))
-            else:
-                controller = Controller.load(folder)
-            if choice.settings:
-                controller.configure(**choice.settings)
-            if choice.fallback:
-                controller = controllers.with_fallback(controller, model, **minlp)
-                stack.callback(controller.close)
-        yield controller
+def check_track(setup: Setup) -> None:
+    """`track` ignores the reference that it is scored on, so the two must be one and the same."""
+    manifest = Manifest.load(setup.export)
+    references = [run.resolve(setup.model.problem) for run in setup.scenario.runs]
+    if not manifest.track_length or any(
+        generate(setup.model, manifest.backend, manifest.precision, reference).manifest.id != manifest.id
+        for reference in dict.fromkeys(references)
+    ):
+        raise InputError(
+            "--track needs an export made by this version with --reference, and that same --reference here."
+        )
 
 
-def nominal_controller(folder: Path) -> Controller:
-    """The export's controller with nothing learnt."""
-    controller = Controller.load(folder)
-    controller.configure(learnt=False)
-    return controller
-
-
-def fly_setup(
-    setup: Setup, choice: Choice, seed: int, progress: Progress | None = None
-) -> tuple[list[RunResult], Any]:
-    """One seed's study, and the emulated target's report if there is one. With `progress`, in detail."""
+def fly_setup(setup: Setup, choice: Choice, seed: int, progress: Progress | None = None) -> Flown:
+    """Fly one seed. With `progress`, also record the details that the report draws."""
     with open_controller(choice, setup.model, setup.export) as controller:
-        results = fly_study(
+        runs = fly_study(
             setup.model,
             setup.scenario,
             controller,
@@ -223,9 +142,8 @@ def fly_setup(
             detail=progress is not None,
             progress=progress,
         )
-        return results, controller.report() if choice.target else None
-
-
-def _one_of(flag: str, value: str, allowed: tuple[str, ...]) -> None:
-    if value not in allowed:
-        raise InputError(f"{flag} takes {', '.join(allowed)}; not {value!r}.")
+        match = getattr(controller, "region_match", 1.0)
+        warnings = [f"The MINLP's boxes agree with only {match:.0%} of the map."] * (
+            match < LEAST_REGION_MATCH
+        )
+        return Flown(runs, controller.report() if choice.target else None, tuple(warnings))

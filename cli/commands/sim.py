@@ -32,6 +32,9 @@ def command(
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="A controller setting, or the preset `paper`."),
     ] = None,
+    track: Annotated[
+        bool, typer.Option("--track", help="Call `track`, on the tables of an export made with --reference.")
+    ] = False,
     controller: Annotated[
         str,
         typer.Option(
@@ -65,16 +68,17 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Fly the controller against a simulated plant, and write logs and a report."""
+    from ...sim.study_choice import Choice, parse_settings
     from ...sim.study_job import Seeds, simulate
-    from ...sim.study_setup import Choice, parse_settings
 
     if fallback not in (None, "minlp"):
         raise InputError(f"--fallback takes minlp; not {fallback!r}.")
-    learns = target is None and (scenario is not None or source.is_file())
+    learns = target is None and not track and (scenario is not None or source.is_file())
     choice = Choice(
         kind=controller,
         maps=maps or ("learn" if learns else "keep"),  # type: ignore[arg-type]
         settings=parse_settings(settings or []),
+        track=track,
         fallback=fallback is not None,
         target=target,
         minlp_horizon=minlp_horizon,

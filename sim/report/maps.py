@@ -67,7 +67,7 @@ def true_modes_in_view(result: RunResult, view: View) -> np.ndarray | None:
 def map_figure(result: RunResult, view: View, truth: np.ndarray | None, colours: Mapping[str, str]) -> Figure:
     """The path over the true map, and beside it the map as it stood after the run."""
     flight, model, problem = result.flight, result.model, result.flight.problem
-    figure, axes = panels(2 if problem.map_over and problem.rates else 1, 2, 2.75, 2.65)
+    figure, axes = panels(2 if problem.map_over and problem.rates else 1, 2, 2.8, 2.7, even=True)
     axes[0].set_title("Path" if truth is None else "Path on the true map")
     if truth is not None:
         _paint(

@@ -63,7 +63,7 @@ def limit_figure(result: RunResult) -> Figure:
         else range(len(rows.names))
     )
     free = [i for i, name in enumerate(problem.states) if name not in rows.names]
-    figure, axes = panels(min(len(rows.names) + problem.nu + len(free), MOST_PANELS), 4, 2.8, 1.9)
+    figure, axes = panels(min(len(rows.names) + problem.nu + len(free), MOST_PANELS), 4, 2.8, 2.0, even=True)
     unused = iter(axes)
 
     for row, panel in zip(order, unused, strict=False):

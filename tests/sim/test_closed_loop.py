@@ -9,7 +9,7 @@ from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime.errors import InputError
 from hgpmpc.runtime.result import Status, StepResult
 from hgpmpc.sim import Mode, ModePlant, Reference, Regions, Run, Scenario, fly
-from hgpmpc.sim.plant import true_map
+from hgpmpc.sim.plant import true_map, true_modes
 from hgpmpc.sim.scenario import load_scenario
 
 
@@ -112,6 +112,12 @@ def test_true_map_is_even_on_a_mode_that_was_not_fitted(cart):
         [1, 0],
         [0.5, 0.5],
     ]
+
+
+def test_regions_agree_with_a_plain_function(cart):
+    where = Regions("a", [("b", {"p": (1, 2)}), ("c", {"p": (0, 3)}), ("b", {"p": (4, np.inf)})])
+    points = np.arange(-1, 6, 0.25)[:, None]
+    assert (true_modes(cart, where, points) == true_modes(cart, lambda z: where(z), points)).all()
 
 
 def test_mistakes_in_a_plant_are_named(cart):

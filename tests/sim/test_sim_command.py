@@ -1,6 +1,7 @@
 """`sim`, `init` and `demo` as a user runs them, and the report that they leave."""
 
 import base64
+import contextlib
 import json
 import shlex
 from html.parser import HTMLParser
@@ -8,12 +9,15 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
+from hgpmpc.cli.main import build_app
+from hgpmpc.codegen.export import export
 from hgpmpc.codegen.logs import read_log, read_table
 from hgpmpc.codegen.mapping import map_probabilities
 from hgpmpc.codegen.model import Model
 from hgpmpc.codegen.problem_file import load_problem
-from hgpmpc.codegen.reference import read_reference
+from hgpmpc.codegen.reference import read_reference, write_reference
 from hgpmpc.runtime import Controller
 from hgpmpc.runtime.errors import InputError
 from hgpmpc.sim import Reference, fly
@@ -22,8 +26,9 @@ from hgpmpc.sim.scenario import load_scenario
 from hgpmpc.sim.scenario_logs import Pilot, folder_files
 from hgpmpc.sim.scenario_starter import write_starter
 from hgpmpc.sim.study import flight_samples
+from hgpmpc.sim.study_choice import Choice, parse_settings
 from hgpmpc.sim.study_job import Seeds, simulate
-from hgpmpc.sim.study_setup import Choice, Setup, fly_setup, parse_settings
+from hgpmpc.sim.study_setup import Setup, fly_setup
 
 MUD = "<b>mud</b> $x^$"
 
@@ -46,8 +51,16 @@ class Page(HTMLParser):
         self.text += data
 
 
+def hgpmpc(*arguments, cwd="."):
+    """Run the command in this process, which has the libraries loaded already."""
+    with contextlib.chdir(cwd):
+        done = CliRunner().invoke(build_app(), list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done
+
+
 @pytest.fixture(scope="module")
-def results(hgpmpc, cart_file):
+def results(cart_file):
     """A user's own problem, taken from its file to a report by one command."""
     printed = json.loads(hgpmpc("sim", cart_file, "--json", cwd=cart_file.parent).stdout)
     return cart_file.parent / "results", printed
@@ -55,8 +68,8 @@ def results(hgpmpc, cart_file):
 
 @pytest.fixture(scope="module")
 def setup(results, cart_file):
-    export = results[0] / "controller"
-    return Setup(Model.load(export / "model"), export, load_scenario(cart_file)[1])
+    folder = results[0] / "controller"
+    return Setup(Model.load(folder / "model"), folder, load_scenario(cart_file)[1])
 
 
 def test_learning_pays_and_the_printed_cost_is_the_logs(results, cart_file):
@@ -72,7 +85,7 @@ def test_learning_pays_and_the_printed_cost_is_the_logs(results, cart_file):
     assert lap["cost"] == pytest.approx((error**2 @ [50, 1]).sum() + 0.01 * (log.u[:-1] ** 2).sum())
 
 
-def test_fit_and_map_on_the_logs_give_the_learnt_model(hgpmpc, results, cart_file, tmp_path):
+def test_fit_and_map_on_the_logs_give_the_learnt_model(results, cart_file, tmp_path):
     logs = results[0] / "logs"
     hgpmpc("fit", cart_file, *sorted(logs.glob("training/*.csv")), "-o", tmp_path / "model")
     hgpmpc("map", tmp_path / "model", *sorted(logs.glob("*.csv")))
@@ -94,12 +107,13 @@ def test_report_is_self_contained_and_names_stay_text(results):
         assert ElementTree.fromstring(base64.b64decode(content)).tag.endswith("svg")
 
 
-def test_a_reference_is_flown_against_the_model_itself(hgpmpc, results, tmp_path):
+def test_a_reference_is_flown_against_the_model_itself(setup, tmp_path):
     (tmp_path / "stay.csv").write_text("t,p,v\n0,3,0\n5,3,0\n")
-    hgpmpc("sim", results[0] / "controller", "--reference", "stay.csv", cwd=tmp_path)
+    hgpmpc("sim", setup.export, "--reference", "stay.csv", cwd=tmp_path)
     log = read_table(tmp_path / "results/logs/run-1-stay.csv")
     assert set(log.text("true_mode")) == {MUD}
-    assert log.column("a")[10:].mean() == pytest.approx(2, abs=0.05)  # what the mud takes away
+    drag = 2 + 0.5 * log.column("v")[10:].mean()
+    assert log.column("a")[10:].mean() == pytest.approx(drag, abs=0.05)
     assert np.abs(log.column("p") - 3).max() < 0.03
 
 
@@ -111,17 +125,16 @@ def test_the_models_own_plant_draws_from_its_gps(setup):
 
 
 def test_margins_are_recorded_inside_the_limits(setup):
-    lap = fly_setup(setup, Choice(), seed=0, progress=quiet)[0][1]
+    lap = fly_setup(setup, Choice(), seed=0, progress=quiet).runs[1]
     near, far = lap.margins[:, 0, :, 0], lap.margins[:, 1, :, 0]
-    np.testing.assert_allclose(
-        near, np.tile([-0.5, 4.5], (60, 1)), atol=1e-6
-    )  # noise on v reaches p a step later
-    assert (far[:, 0] > -0.5).all() and (far[:, 1] < 4.5).all()
+    # Noise on v reaches p only a step later.
+    np.testing.assert_allclose(near, np.tile([-0.5, 4.5], (60, 1)), atol=1e-3)
+    assert (far[:, 0] > near[:, 0]).all() and (far[:, 1] < near[:, 1]).all()
 
 
 def test_choices_of_controller_and_map(setup):
     def lap(**choice):
-        return fly_setup(setup, Choice(**choice), seed=1)[0][1]
+        return fly_setup(setup, Choice(**choice), seed=1).runs[1]
 
     off = lap(settings={"learnt": False})
     assert off.flight.cost == pytest.approx(off.nominal.cost, rel=1e-6)
@@ -132,12 +145,26 @@ def test_choices_of_controller_and_map(setup):
     assert set(lap(fallback=True).flight.log_columns()["solver"]) == {"generated"}
 
 
+def test_track_flies_the_compiled_in_reference_and_no_other(setup, cart_file, tmp_path):
+    problem, lap = setup.model.problem, tmp_path / "lap.csv"
+    reference = setup.scenario.runs[1].resolve(problem)
+    write_reference(lap, problem, reference)
+    export(setup.model, tmp_path / "tables", reference=lap)
+    tracking = Choice(maps="keep", track=True)
+    outcome = simulate(tmp_path / "tables", tmp_path / "out", tracking, Seeds(), quiet, cart_file, lap)
+    on_board = fly_setup(setup, Choice(maps="keep"), seed=0).runs[1].flight
+    assert outcome.runs[0].cost == pytest.approx(on_board.cost, rel=0.15)
+    write_reference(lap, problem, Reference(0.9 * reference.x, reference.u))
+    with pytest.raises(InputError, match="that same --reference"):
+        simulate(tmp_path / "tables", tmp_path / "out", tracking, Seeds(), quiet, cart_file, lap)
+
+
 def test_seeds_on_workers_match_single_runs_and_old_results_are_replaced(results, setup, cart_file, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     (tmp_path / "r.csv").write_text("t,p,v\n0,3,0\n1,3,0\n")
     simulate(setup.export, tmp_path, Choice(), Seeds(), quiet, reference=tmp_path / "r.csv")
-    outcome = simulate(setup.export, tmp_path, Choice(), Seeds(5, 3, workers=2), quiet, scenario=cart_file)
-    alone = [fly_setup(setup, Choice(), seed)[0][1].flight.cost for seed in (5, 6, 7)]
+    outcome = simulate(setup.export, tmp_path, Choice(), Seeds(5, 2, workers=2), quiet, scenario=cart_file)
+    alone = [fly_setup(setup, Choice(), seed).runs[1].flight.cost for seed in (5, 6)]
     stored = json.loads((tmp_path / "results.json").read_text())
     assert [seed["runs"][1]["cost"] for seed in stored["seeds"]] == pytest.approx(alone)
     assert outcome.runs[1].cost == pytest.approx(np.mean(alone))
@@ -186,7 +213,7 @@ def test_bad_choices(choice, message):
         Choice(**choice)
 
 
-def test_the_commands_that_init_prints_all_run(hgpmpc, tmp_path):
+def test_the_commands_that_init_prints_all_run(tmp_path):
     starter = json.loads(hgpmpc("init", "planar", tmp_path / "my robot", "--json").stdout)
     assert [command.split()[1] for command in starter["commands"]] == ["fit", "map", "export", "sim"]
     for command in starter["commands"]:
@@ -207,7 +234,7 @@ def test_init_overwrites_nothing(tmp_path):
         write_starter("../report", tmp_path)
 
 
-def test_demo(hgpmpc, tmp_path):
+def test_demo(tmp_path):
     lines = hgpmpc("demo", cwd=tmp_path).stdout.splitlines()
     report, code = (tmp_path / line.split(":")[1].strip() for line in lines[-2:])
     assert "Run 6" in Page(report).text

@@ -1,0 +1,48 @@
+"""quad2d on the samples and references of the paper's authors."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from hgpmpc.codegen.export import export
+from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.reference import read_reference
+from hgpmpc.codegen.samples import read_samples
+from hgpmpc.sim import Scenario
+from hgpmpc.sim.examples import example_file
+from hgpmpc.sim.scenario import load_scenario
+from hgpmpc.sim.study_choice import Choice
+from hgpmpc.sim.study_setup import Setup, fly_setup
+
+
+@pytest.mark.parametrize("example", ["quad2d", "planar"])
+def test_the_examples_modes_are_those_that_gave_the_authors_samples(shared, example):
+    problem, scenario = load_scenario(example_file(example))
+    samples = read_samples(problem, shared / f"data/paper/{example}-residuals.csv")
+    (rate,), scores = problem.rates, []
+    for z, residual, name in zip(samples.z, samples.residual[:, 0], samples.modes, strict=True):
+        mode = scenario.runs[0].plant.modes[name]
+        scores.append(
+            (residual - mode.residual[rate](dict(zip(problem.variables, z, strict=True)))) / mode.noise[rate]
+        )
+    assert abs(np.mean(scores)) < 0.2
+    assert np.std(scores) == pytest.approx(1, abs=0.15)
+
+
+def test_run_3_costs_a_fifth_of_the_nominal_controllers(shared, tmp_path):
+    problem, scenario = load_scenario(example_file("quad2d"))
+    data = shared / "data/paper"
+    model, _ = fit(problem, [read_samples(problem, data / "quad2d-residuals.csv")])
+    export(model, tmp_path / "out")
+    runs = [
+        replace(run, reference=read_reference(data / f"quad2d-{name}.csv", problem), steps=steps)
+        for run, (name, steps) in zip(
+            scenario.runs, [("survey", 100), ("figure8", 160), ("figure8", 160)], strict=False
+        )
+    ]
+    third = [
+        fly_setup(Setup(model, tmp_path / "out", Scenario(runs)), Choice(), seed).runs[2] for seed in range(3)
+    ]
+    assert np.mean([run.flight.cost for run in third]) <= 45
+    assert np.mean([run.nominal.cost for run in third]) == pytest.approx(216, rel=0.06)
