@@ -42,7 +42,7 @@ def chain_posterior(
 
 
 def smooth(evidence: np.ndarray, stay: np.ndarray, arrival: np.ndarray) -> np.ndarray:
-    """Forward-backward. Before sample k, state m is kept with `stay[k, m]`, or else drawn from `arrival[k]`."""
+    """Forward-backward. Before sample k, state m is kept with `stay[k, m]`, else redrawn by `arrival[k]`."""
     leave, drawn, kept = 1 - stay, arrival * evidence, stay * evidence
     posterior = np.empty_like(evidence)
     belief = arrival[0]

@@ -9,7 +9,6 @@ import numpy as np
 
 from .grid import Grid
 from .siren import Siren
-from .state import map_grid
 
 if TYPE_CHECKING:
     from ..model import Model
@@ -47,10 +46,10 @@ def map_onnx(model: Model) -> bytes:
     map_over = list(model.problem.map_over)
     if model.map is None:
         _uniform(graph, len(model.modes))
-    elif model.map.siren is None:
-        _look_up(graph, map_grid(model))
+    elif isinstance(model.map.function, Grid):
+        _look_up(graph, model.map.function)
     else:
-        _evaluate(graph, model.map.siren)
+        _evaluate(graph, model.map.function)
     graph.nodes[-1].output[0] = "probabilities"
     result = helper.make_model(
         helper.make_graph(

@@ -8,13 +8,14 @@ import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...runtime.errors import InputError
-from .grid import PALETTE, Grid, palette_bytes
+from .grid import PALETTE, Grid, palette_bytes, tabulate
 from .memory import Memory
 from .siren import Siren
 
@@ -36,15 +37,12 @@ class MappedRun:
 
 @dataclass(frozen=True, eq=False)
 class MapState:
-    """The map is `siren` where there is one, and `grid` approximates it; otherwise the map is `grid`."""
-
     memory: Memory
-    grid: Grid
-    siren: Siren | None
+    function: Grid | Siren  # the map itself
     runs: tuple[MappedRun, ...]
 
     def probabilities(self, points: np.ndarray) -> np.ndarray:
-        return (self.siren or self.grid).probabilities(points)
+        return self.function.probabilities(points)
 
     def with_modes(self, old: Sequence[str], new: Sequence[str]) -> MapState:
         """The same map over other modes. An added mode is nowhere likelier than the kept ones."""
@@ -57,39 +55,37 @@ class MapState:
             result[..., kept] = table[..., source]
             return result
 
-        mixtures = self.grid.mixtures
-        mixtures = columns(mixtures, mixtures.min(axis=1, keepdims=True))
         labels = columns(self.memory.labels, 0.0)
         share = labels.sum(axis=1)
         memory = replace(self.memory, labels=labels / np.maximum(share, 1e-300)[:, None]).take(share > 0.5)
-        siren = self.siren
-        if siren is not None:
-            last = siren.layers[-1]
+        function = self.function
+        if isinstance(function, Grid):
+            mixtures = columns(function.mixtures, function.mixtures.min(axis=1, keepdims=True))
+            function = replace(function, palette=palette_bytes(mixtures))
+        else:
+            last, moments = function.layers[-1], function.moments[-1]
             typical = last[:, source or slice(None)].mean(axis=1, keepdims=True)
             typical[-1] -= 2
-            siren = replace(
-                siren,
-                layers=(*siren.layers[:-1], columns(last, typical)),
-                moments=(
-                    *siren.moments[:-1],
-                    columns(siren.moments[-1], siren.moments[-1].mean(-1, keepdims=True)),
-                ),
+            function = replace(
+                function,
+                layers=(*function.layers[:-1], columns(last, typical)),
+                moments=(*function.moments[:-1], columns(moments, moments.mean(axis=-1, keepdims=True))),
             )
         added = not kept.all()
         runs = tuple(replace(run, again=run.again or (added and run.unknown > 0)) for run in self.runs)
-        return MapState(memory, replace(self.grid, palette=palette_bytes(mixtures)), siren, runs)
+        return MapState(memory, function, runs)
 
     def to_files(self) -> dict[str, bytes]:
-        grid, siren = self.grid, self.siren
+        function, network = self.function, None
         arrays = {name: getattr(self.memory, name) for name in _MEMORY_PARTS}
-        arrays |= {"low": grid.low, "scale": grid.scale, "axes": np.stack(grid.axes)}
-        arrays |= {"cells": grid.cells, "palette": grid.palette}
-        network = None
-        if siren is not None:
-            network = {"omega0": siren.omega0, "steps": siren.steps, "layers": len(siren.layers)}
-            arrays |= {f"siren_{name}": getattr(siren, name) for name in _SIREN_PARTS}
-            arrays |= {f"layer_{i}": layer for i, layer in enumerate(siren.layers)}
-            arrays |= {f"moments_{i}": moments for i, moments in enumerate(siren.moments)}
+        if isinstance(function, Grid):
+            arrays |= {"low": function.low, "scale": function.scale, "axes": np.stack(function.axes)}
+            arrays |= {"cells": function.cells, "palette": function.palette}
+        else:
+            network = {"omega0": function.omega0, "steps": function.steps, "layers": len(function.layers)}
+            arrays |= {name: getattr(function, name) for name in _SIREN_PARTS}
+            arrays |= {f"layer_{i}": layer for i, layer in enumerate(function.layers)}
+            arrays |= {f"moments_{i}": moments for i, moments in enumerate(function.moments)}
         stream = io.BytesIO()
         np.savez(stream, allow_pickle=False, **arrays)
         index = {"format": FORMAT_VERSION, "runs": [asdict(run) for run in self.runs], "siren": network}
@@ -124,34 +120,47 @@ class MapState:
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise ValueError("it holds values that are not finite")
         memory = Memory(*(arrays[name] for name in _MEMORY_PARTS))
-        grid = Grid(arrays["low"], arrays["scale"], tuple(arrays["axes"]), arrays["cells"], arrays["palette"])
+        function = _read_grid(arrays) if index["siren"] is None else _read_siren(arrays, index["siren"])
         (samples, variables), modes = memory.points.shape, memory.labels.shape[1]
         if not (
             len(memory.labels) == len(memory.weights) == len(memory.runs) == samples
-            and len(grid.low) == len(grid.scale) == len(grid.axes) == grid.cells.ndim == variables
-            and grid.palette.shape == (PALETTE, modes)
-            and all(table.dtype == np.uint8 for table in (grid.palette, grid.cells, *grid.axes))
-            and all(axis.max() < count for axis, count in zip(grid.axes, grid.cells.shape, strict=True))
+            and len(function.low) == variables
+            and function.probabilities(np.zeros((1, variables))).shape == (1, modes)
         ):
-            raise ValueError("its tables do not fit each other")
-        siren, network = None, index["siren"]
-        if network is not None:
-            low, high, origin, gain = (arrays[f"siren_{name}"] for name in _SIREN_PARTS)
-            layers = tuple(arrays[f"layer_{i}"] for i in range(network["layers"]))
-            moments = tuple(arrays[f"moments_{i}"] for i in range(network["layers"]))
-            siren = Siren(
-                low, high, origin, gain, float(network["omega0"]), layers, moments, int(network["steps"])
-            )
-            if siren.probabilities(np.zeros((1, variables))).shape != (1, modes):
-                raise ValueError("its network does not fit its tables")
-        return cls(memory, grid, siren, tuple(MappedRun(**run) for run in index["runs"]))
+            raise ValueError("its parts do not fit each other")
+        return cls(memory, function, tuple(MappedRun(**run) for run in index["runs"]))
+
+
+def _read_grid(arrays: Mapping[str, np.ndarray]) -> Grid:
+    grid = Grid(arrays["low"], arrays["scale"], tuple(arrays["axes"]), arrays["cells"], arrays["palette"])
+    if not (
+        len(grid.low) == len(grid.scale) == len(grid.axes)
+        and len(grid.palette) == PALETTE
+        and all(table.dtype == np.uint8 for table in (grid.palette, grid.cells, *grid.axes))
+        and all(axis.max() < count for axis, count in zip(grid.axes, grid.cells.shape, strict=True))
+    ):
+        raise ValueError("its tables do not fit each other")
+    return grid
+
+
+def _read_siren(arrays: Mapping[str, np.ndarray], network: dict) -> Siren:
+    low, high, origin, gain = (arrays[name] for name in _SIREN_PARTS)
+    layers = tuple(arrays[f"layer_{i}"] for i in range(network["layers"]))
+    moments = tuple(arrays[f"moments_{i}"] for i in range(network["layers"]))
+    return Siren(low, high, origin, gain, float(network["omega0"]), layers, moments, int(network["steps"]))
 
 
 def map_grid(model: Model) -> Grid:
-    """The table that firmware gets."""
+    """The table that firmware gets: the map itself, or an approximation where the map is a network."""
     if model.map is None:
         return Grid.uniform(len(model.problem.map_over), len(model.modes))
-    return model.map.grid
+    function = model.map.function
+    return function if isinstance(function, Grid) else _tabulated(function, model.problem.mapper.blob_bytes)
+
+
+@lru_cache(maxsize=1)
+def _tabulated(siren: Siren, size: int) -> Grid:
+    return tabulate(siren.probabilities, siren.low, siren.high, siren.layers[-1].shape[1], size)
 
 
 def map_probabilities(model: Model, points: np.ndarray) -> np.ndarray:

@@ -71,18 +71,19 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
     runs[number : number + 1] = [MappedRun(samples.digest, counts[UNKNOWN])]
     retired = 0
     if settings.method == "siren":
-        siren = (model.map and model.map.siren) or Siren.untrained(settings, low, high, len(model.modes))
+        siren = model.map.function if model.map else None
+        if not isinstance(siren, Siren):
+            siren = Siren.untrained(settings, low, high, len(model.modes))
         density = evidence.log_density[:, :-1] * (1.0 if published else labels.weights[:, None])
         siren, soft = learn_run(siren, old, run.points, density[used], settings)
-        grid = tabulate(siren.probabilities, siren.low, siren.high, len(model.modes), settings.blob_bytes)
-        state = MapState(old.joined(replace(run, labels=soft)), grid, siren, tuple(runs))
+        state = MapState(old.joined(replace(run, labels=soft)), siren, tuple(runs))
     else:
         reach = None if settings.reach is None else np.array(settings.reach)
         if model.map is not None:
             prior = (1 - _CHANGE) * model.map.probabilities(points) + _CHANGE / len(model.modes)
             run = replace(run, labels=guided_labels(model, samples, evidence, labels, prior)[used])
         field, retired = revise(old, run, high - low, reach)
-        state = MapState(field.memory, _tabulate_field(model, field), None, tuple(runs))
+        state = MapState(field.memory, _tabulate_field(model, field), tuple(runs))
     updated = replace(model, map=state)
     after = _share_named(updated, points, labels)
     return updated, replace(report, after=after, retired=retired, warnings=warnings)

@@ -31,8 +31,8 @@ def test_the_published_network_learns_a_route(world):
     model, report = update_map(
         world.model(mapper=MapperSettings.paper()), world.run(route, world.zones(route))
     )
-    assert sum(layer.size for layer in model.map.siren.layers) == 198_915
-    assert model.map.siren.steps == 125 and report.after > 0.97
+    assert sum(layer.size for layer in model.map.function.layers) == 198_915
+    assert model.map.function.steps == 125 and report.after > 0.97
 
 
 def test_stored_training_goes_on_as_if_never_stopped(world):
