@@ -23,6 +23,7 @@ from .names import nearest, quoted
 from .series import Series
 
 _MAX_DEPTH = 100
+_QUOTED = re.compile(r"""`([^`]+)`|"[^"]*"|'[^']*'""")
 _BACKTICKS = "put a column's name in `backticks` if it is not made of letters, digits, dots and [0]"
 
 
@@ -87,13 +88,19 @@ _TESTS: dict[type, Callable[..., Any]] = {
 
 
 @dataclass(frozen=True)
+class _IsLabel:
+    signal: str
+    label: str
+
+
+@dataclass(frozen=True)
 class _Call:
     function: Callable[..., Any]
-    arguments: tuple[_Call | str | float, ...]
+    arguments: tuple[_Node, ...]
     kind: str = "value"  # or "test", or "over time"
 
 
-_Node = _Call | str | float
+_Node = _Call | _IsLabel | str | float
 
 
 @dataclass(frozen=True)
@@ -105,15 +112,24 @@ class Formula:
     @property
     def signals(self) -> list[str]:
         """The names of the signals that it reads."""
-        if isinstance(self.root, _Call):
-            return list(dict.fromkeys(name for node in self.root.arguments for name in Formula(node).signals))
-        return [self.root] if isinstance(self.root, str) else []
+        names = (leaf.signal if isinstance(leaf, _IsLabel) else leaf for leaf in _leaves(self.root))
+        return [name for name in dict.fromkeys(names) if isinstance(name, str)]
 
-    def evaluate(self, signal: Callable[[str], Series]) -> Series | float:
-        """Its value over time. Each part is worked out on its own signals' clock before parts are joined."""
+    @property
+    def text_signals(self) -> set[str]:
+        """Those of its signals that it compares with text."""
+        return {leaf.signal for leaf in _leaves(self.root) if isinstance(leaf, _IsLabel)}
+
+    def evaluate(self, signal: Callable[[str, str | None], Series]) -> Series | float:
+        """Its value over time. Each part is worked out on its own signals' clock before parts are joined.
+
+        `signal(name, None)` gives a signal's values, and `signal(name, label)` 1 where it has that label.
+        """
         node = self.root
+        if isinstance(node, _IsLabel):
+            return signal(node.signal, node.label)
         if not isinstance(node, _Call):
-            return signal(node) if isinstance(node, str) else node
+            return signal(node, None) if isinstance(node, str) else node
         arguments = [Formula(argument).evaluate(signal) for argument in node.arguments]
         with np.errstate(all="ignore"):
             if node.kind == "over time":
@@ -122,11 +138,19 @@ class Formula:
         return replace(result, blend="hold") if node.kind == "test" and isinstance(result, Series) else result
 
 
+def _leaves(node: _Node) -> list[_Node]:
+    return [leaf for part in node.arguments for leaf in _leaves(part)] if isinstance(node, _Call) else [node]
+
+
 def parse_formula(text: str, where: str) -> Formula:
     """Parses the text, or says what in it is not allowed."""
     if len(text) > MAX_FORMULA_LENGTH:
         raise InputError(f"{where}: the formula is longer than the limit of {MAX_FORMULA_LENGTH} characters")
-    source = re.sub(r"`([^`]+)`|\s+", lambda part: repr(part[1]) if part[1] else " ", text).strip()
+    if "#" in _QUOTED.sub("", text):
+        raise InputError(f"{where}: {quoted(text)} holds a '#'; {_BACKTICKS}")
+    # A name in backticks reaches the parser as a bytes literal, which tells it from quoted text.
+    source = _QUOTED.sub(lambda part: repr(part[1].encode(errors="replace")) if part[1] else part[0], text)
+    source = source.replace("\n", " ").strip()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -134,8 +158,6 @@ def parse_formula(text: str, where: str) -> Formula:
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"{where}: {quoted(text)} is not a formula; {_BACKTICKS}") from None
     try:
-        if re.search(r"[#'\"]", re.sub(r"`[^`]+`", "", text)):
-            raise InputError(f"quotation marks and comments are not allowed; {_BACKTICKS}")
         return Formula(_translate(tree.body, 0))
     except (InputError, OverflowError) as error:
         raise InputError(f"{where}: in {quoted(text)}, {error}") from None
@@ -151,8 +173,10 @@ def _translate(node: ast.expr, depth: int) -> _Node:
         return tuple(_translate(child, depth + 1) for child in nodes)
 
     match node:
-        case ast.Constant(value=str(name)):
-            return name
+        case ast.Constant(value=bytes(name)):
+            return name.decode(errors="replace")
+        case ast.Constant(value=str()):
+            raise InputError(f"text in quotation marks may only follow == or !=; {_BACKTICKS}")
         case ast.Constant(value=int(number) | float(number)):
             return float(number)
         case ast.Name(id="pi"):
@@ -167,6 +191,11 @@ def _translate(node: ast.expr, depth: int) -> _Node:
             return _test(ast.Not, each(node.operand))
         case ast.BoolOp():
             return _chain(type(node.op), each(*node.values))
+        case ast.Compare(ops=[ast.Eq() | ast.NotEq() as op], comparators=[ast.Constant(value=str(label))]):
+            (signal,) = each(node.left)
+            if not isinstance(signal, str):
+                raise InputError("only a signal can be compared with text")
+            return _test(type(op), (_IsLabel(signal, label), 1.0))
         case ast.Compare() if all(type(op) in _TESTS for op in node.ops):
             sides = each(node.left, *node.comparators)
             return _chain(ast.And, tuple(_test(type(op), sides[i : i + 2]) for i, op in enumerate(node.ops)))

@@ -29,6 +29,7 @@ class Layout:
     units: tuple[str, ...]
     header_end: int
     decimal: str
+    ragged: bool  # rows often stop short of the last column
 
 
 def records(data: bytes, separator: str, where: str) -> Iterator[tuple[int, list[str]]]:
@@ -73,6 +74,8 @@ def find_layout(data: bytes, where: str) -> Layout:
             continue
         rows = [(line, row) for line, row in rows if row]
         score = sum(len(cell) for _, row in rows if len(row) > 1 for cell in row if looks_numeric(cell))
+        # Spaces also split the names and labels of tables that have another separator.
+        score = (score + 1) // 2 if separator == " " else score
         try:
             readings.append((score, _layout(rows, separator, where)))
         except InputError as error:
@@ -118,7 +121,8 @@ def _layout(rows: list[tuple[int, list[str]]], separator: str, where: str) -> La
         cause = "; are there decimal commas between the separating commas?" if separator == "," else ""
         raise InputError(f"{where}, line {line}: {len(names)} names for rows of {width} cells{cause}")
     decimal = decimal_mark((cell for _, row in body for cell in row), separator)
-    return Layout(separator, tuple(names), tuple(units), line, decimal)
+    ragged = sum(len(row) < len(names) for _, row in body) > 0.05 * len(body)
+    return Layout(separator, tuple(names), tuple(units), line, decimal, ragged)
 
 
 def _header_place(rows: list[list[str]], numeric: list[bool], width: int) -> int | None:

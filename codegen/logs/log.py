@@ -122,7 +122,10 @@ class _Run:
             for owner, formula in formulas.items()
             for name in formula.signals
         }
-        self.streams = recording.load(self.signals.values(), [mode] if mode else [], dt)
+        texts = {name for formula in formulas.values() for name in formula.text_signals}
+        numbers = [signal for name, signal in self.signals.items() if name not in texts]
+        labels = [self.signals[name] for name in sorted(texts)] + ([mode] if mode else [])
+        self.streams = recording.load(numbers, labels, dt)
         times = [stream.t for stream in self.streams.values() if len(stream.t)]
         self.end = max((t[-1] for t in times), default=0.0)
         self._count_faults()
@@ -161,7 +164,21 @@ class _Run:
 
     def evaluate(self, name: str, blend: Blend, lasting: bool = False) -> Series | float:
         """A formula's value, without the samples at which it is not a number."""
-        value = self.formulas[name].evaluate(lambda signal: self.series(self.signals[signal], blend, lasting))
+
+        def read(signal_name: str, label: str | None) -> Series:
+            signal = self.signals[signal_name]
+            written = self.streams[signal.part].labels.get(signal.key)
+            if (written is None) != (label is None):
+                raise InputError(
+                    f"{self.recording.where}: {signal_name!r} holds numbers, so it has no text to compare"
+                )
+            if label is None or written is None:
+                return self.series(signal, blend, lasting)
+            codes = self.series(signal, "hold", lasting)
+            is_label = np.array([fold(text) == fold(label) for text in written], dtype=float)
+            return replace(codes, values=is_label[codes.values.astype(int)])
+
+        value = self.formulas[name].evaluate(read)
         if not isinstance(value, Series):
             return value
         known = np.isfinite(value.values)

@@ -169,10 +169,9 @@ class Recording:
         if time is not None and not table.has(time):
             rows = np.arange(float(len(table)))
             joined = np.ones(len(rows) - 1, bool)
-            value = parse_formula(time, "LogFormat.time").evaluate(
-                lambda name: Series(rows, table.column(name), joined, 1.0)
-            )
-            if not isinstance(value, Series) or len(value.t) != len(rows):
+            formula = parse_formula(time, "LogFormat.time")
+            value = formula.evaluate(lambda name, _: Series(rows, table.column(name), joined, 1.0))
+            if formula.text_signals or not isinstance(value, Series) or len(value.t) != len(rows):
                 raise InputError(f"LogFormat.time: {time!r} does not give a time for each row")
             return value.values, self.form.time_unit
         if self.form.time_format or not table.is_numeric(clock[0]):

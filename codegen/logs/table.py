@@ -24,8 +24,8 @@ ENCODING_ADVICE = 'save the file as UTF-8, or state its code page, as in LogForm
 class Table:
     """A text table. Columns are found in any letter case, and converted only when asked for.
 
-    A `log` may be damaged: a cut-off last line and rows with too many cells are left out and counted in
-    `counts`. In any other table such a row is an error.
+    A `log` may be damaged: a cut-off last line and rows of the wrong width are left out and counted in
+    `counts`. In any other table a row that is too long is an error, and a short one ends in empty cells.
     """
 
     def __init__(
@@ -193,6 +193,9 @@ class Table:
                     if not self._log:
                         raise InputError(f"{self.where}, line {line}: {len(row)} cells under {width} names")
                     damaged += 1
+                    continue
+                if len(row) < width and self._log and not self._layout.ragged:
+                    damaged += 1  # its last cell may be only half a number
                     continue
                 row += [""] * (width - len(row))
             lines.append(line)

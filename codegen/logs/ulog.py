@@ -4,9 +4,32 @@ from __future__ import annotations
 
 import contextlib
 import io
+from collections import Counter
 
 from ...runtime.errors import InputError
 from .stream import BinaryLog, Stream
+
+
+class _Circling(Exception):
+    """pyulog has come back to the same place too often."""
+
+
+class _OneWayFile(io.BytesIO):
+    """Stops pyulog, which can go round for ever when a damaged message's length points past the end."""
+
+    def __init__(self, data: bytes) -> None:
+        super().__init__(data)
+        self._size = len(data)
+        self._returns: Counter[int] = Counter()
+
+    def seek(self, offset: int, whence: int = 0, /) -> int:
+        from_end = self.tell() >= self._size
+        position = super().seek(offset, whence)
+        if from_end:
+            self._returns[position] += 1
+            if self._returns[position] > 10:
+                raise _Circling
+        return position
 
 
 def is_ulog(data: bytes) -> bool:
@@ -24,7 +47,9 @@ def read_ulog(data: bytes, where: str, time: str | None) -> BinaryLog:
     try:
         # pyulog prints its warnings, which would spoil a command's JSON.
         with contextlib.redirect_stdout(io.StringIO()):
-            log = ULog(io.BytesIO(data))
+            log = ULog(_OneWayFile(data))
+    except _Circling:
+        raise InputError(f"{where}: the ULog is damaged: a message runs past the end of the file") from None
     except Exception as error:  # pyulog has no error type of its own
         raise InputError(f"{where}: the ULog is damaged ({type(error).__name__}: {error})") from None
     streams = {}

@@ -77,6 +77,12 @@ def test_a_cut_off_ulog_reads_and_a_wrong_name_gets_the_nearest(shared, read):
         read(data, columns={**columns, "v": "vehicle_local_pos.vx"})
 
 
+def test_a_ulog_that_would_hang_pyulog_is_refused(read):
+    header, unknown_message = b"ULog\x01\x12\x35\x01" + bytes(8), b"\x01\x00?x"
+    with pytest.raises(InputError, match="runs past the end"):
+        read(header + unknown_message * 3000 + (10_005).to_bytes(2, "little") + b"?")
+
+
 def test_the_command_lists_signals_rates_and_gaps(hgpmpc, save):
     lines = [f"{10 * k},{k},{'' if k % 4 else 1},[b]ice\n" for k in range(100) if not 50 <= k < 60]
     path = save("time_ms,x,slow,mode\n" + "".join(lines))

@@ -34,6 +34,9 @@ FORMS = {
     "tabs and decimal commas": CLEAN.replace(",", "\t").replace(".", ","),
     "quoted decimal commas": each_line(lambda _, s: '"' + s.replace(",", '","').replace(".", ",") + '"'),
     "thousands": re.sub(r"(\d)(\d{3}),", r"\1.\2,", CLEAN.replace(",", ";").replace(".", ",")),
+    "tabs, and spaces in cells": each_line(
+        lambda k, s: s + (",lap 1 of 3" if k else ",a lap of the track")
+    ).replace(",", "\t"),
     "bars": CLEAN.replace(",", " | "),
     "aligned with spaces": "# " + CLEAN.replace("wet grass", '"wet grass"').replace(",", "   "),
     "numpy's header": "# " + CLEAN,

@@ -53,6 +53,14 @@ def test_an_angle_on_another_clock_is_not_interpolated_through_its_jump(save, ca
     np.testing.assert_allclose(log.x.T, [2 * np.cos(3 * log.t), 2 * np.sin(3 * log.t)], atol=3e-3)
 
 
+def test_text_can_be_compared(read, plain):
+    phase = ["idle"] * 10 + ["Auto #1"] * 30 + ["manual"] * 20
+    log = read({**plain, "flight phase": phase}, keep="`flight phase` == 'auto #1'")
+    assert np.array_equal(log.x[:, 0], plain["x"][10:40])
+    log = read({**plain, "phase": phase}, columns={"u": 'where(phase != "idle", u, 0)'})
+    assert np.array_equal(log.u[:, 0], np.where(np.arange(60) < 10, 0, plain["u"]))
+
+
 def test_where_a_formula_is_undefined_is_a_gap(read, plain):
     plain["x"] = np.where(np.arange(60) == 7, -1.0, 4.0)
     log = read(plain, columns={"x": "sqrt(x)"})
@@ -69,7 +77,8 @@ def test_where_a_formula_is_undefined_is_a_gap(read, plain):
         ("x.mean()", "is not allowed"),
         ("[a for a in x]", "is not allowed"),
         ("lambda: 1", "is not allowed"),
-        ("x['a']", "quotation marks"),
+        ("x['a']", "not a signal's name"),
+        ("'x' + 1", "quotation marks"),
         ("sensor #2", "backticks"),
         ("Speed (m/s)", "backticks"),
         ("pos x", "backticks"),

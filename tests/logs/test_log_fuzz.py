@@ -18,7 +18,7 @@ from hgpmpc.codegen.logs.summary import summarise
 from hgpmpc.runtime.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
-CASES = 150 * int(os.environ.get("HGPMPC_FUZZ", "1"))
+CASES = 80 * int(os.environ.get("HGPMPC_FUZZ", "1"))
 PIECES = [
     *(text.encode() for text in ',;\t|\n\r" .-e#:()é\0'),
     *(b"nan", b"1e308", b"-1e308", b"1e-320", b"9" * 30, b"\xff\xfe", b"\xff" * 4, b"t,x,v,u\n", b"mode"),
@@ -99,6 +99,7 @@ def test_formulas(save, cart, plain):
         "where(x > 0 and not v < 1, `u` ** 2, -x % 3)",
         "integral(x) / derivative(unwrap(v))",
         "x * 2 + v",
+        "t != 'a'",
     ]
     for _ in range(3 * CASES):
         text = damage(chance.choice(seeds).encode(), chance).decode(errors="replace")

@@ -223,6 +223,14 @@ def test_two_lines_run_together_are_left_out(read, save, plain):
     assert paired_rows(log) == sorted(set(range(59)) - {8, 9, 10})
 
 
+def test_a_line_cut_off_before_a_restart_is_left_out(read, save, plain):
+    lines = save(plain).read_text().splitlines()
+    lines[11] = lines[11][:7]
+    log = read("\n".join(lines) + "\n")
+    assert_exact(log, rows(plain, np.arange(60) != 10))
+    assert log.counts["damaged_rows"] == 1
+
+
 def test_no_pair_spans_a_change_of_label(save, cart, plain):
     path = save({**plain, "mode": ["a"] * 20 + ["b"] * 20 + [""] * 5 + ["b"] * 15})
     log, unlabelled = read_log(path, cart()), read_log(path, cart(), labels=False)

@@ -26,6 +26,7 @@ problem = Problem(
     dynamics=dynamics,
     dt=0.1,
     horizon=20,
+    delay=0.08,  # the motors' lag: the shift of the commands that best explains these flights
     weights={"z": 20, "vz": 2, "thrust": 5},
     bounds={"z": (0, 2), "vz": (-1.5, 1.5), "thrust": (0, 1)},
     residuals={"vz": ["vz", "thrust"]},
@@ -37,5 +38,6 @@ problem = Problem(
             "thrust": "(motor.m1 + motor.m2 + motor.m3 + motor.m4) / (4 * 65535)",
         },
         keep="stateEstimate.z > 0.35",  # airborne, and clear of the ground's effect
+        commands=True,
     ),
 )
