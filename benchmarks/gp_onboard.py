@@ -87,9 +87,7 @@ def main():
     cases = [(1, 200), (1, 20_000), (2, 600), (3, 200), (3, 600), (3, 20_000), (4, 600)]
     if parser.parse_args().quick:
         cases = [(1, 600), (3, 600)]
-    print(
-        "| Inputs | Samples a mode | Largest form | Worst error | Flash, all 9 | Mean and slope | With variance |"
-    )
+    print("| Inputs | Samples | Largest form | Worst error | Flash | Mean and slope | With variance |")
     print("|---|---|---|---|---|---|---|")
     for inputs, count in cases:
         compiled = compile_gps(fitted(inputs, count), "single", 0.05)
@@ -97,7 +95,8 @@ def main():
         worst = max(max(error.mean, error.deviation) for error in compiled.errors)
         flash, mean, both = measure(compiled.source)
         print(
-            f"| {inputs} | {count} | {form} | {worst:.3f} | {flash / 1024:.0f} KiB | {mean:.0f} | {both:.0f} |"
+            f"| {inputs} | {count} | {form} | {worst:.3f} | {flash / 1024:.0f} KiB "
+            f"| {mean:.0f} | {both:.0f} |"
         )
 
 

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from ..runtime.errors import InputError
 from . import fitting_report as reporting
-from .fitting_data import ModeData, check_mode_count, least_noise, pool, sort_into_modes
+from .fitting_data import ModeData, check_mode_count, input_spans, least_noise, pool, sort_into_modes
 from .fitting_report import FitReport, HeldOut, RateScore
 from .gp import series
 from .gp.regression import GpFit, fit_gp
@@ -66,6 +66,7 @@ def fit(
     confusion = [reporting.confusion_row(modes, held) for held in held_out] if len(modes) > 1 else []
     warnings = [warning for run in samples for warning in run.warnings]
     warnings += reporting.confusion_warnings(confusion) + reporting.score_warnings(scores)
+    warnings += reporting.region_warnings(problem, data)
     report = FitReport(modes, tuple(scores), tuple(confusion), weight, tuple(warnings), tuple(notes))
     return model.replace(evidence_weight=weight), report
 
@@ -74,7 +75,7 @@ def _fit_all(
     problem: Problem, data: dict[str, ModeData], seed: int, progress: Progress | None, compare: bool
 ) -> tuple[dict[str, list[GpFit]], list[RateScore]]:
     pooled = pool(list(data.values()))
-    floors = least_noise(problem, pooled)
+    spans, floors = input_spans(problem, pooled), least_noise(problem, pooled)
     needs_pooled = compare and len(data) > 1
     done, total = 0, len(problem.rates) * (len(data) + needs_pooled)
 
@@ -88,7 +89,7 @@ def _fit_all(
     fits: dict[str, list[GpFit]] = {mode: [] for mode in data}
     scores: dict[str, list[RateScore]] = {mode: [] for mode in data}
     for rate, name in enumerate(problem.rates):
-        sets = {mode: part.training_set(problem, rate, floors[rate]) for mode, part in data.items()}
+        sets = {mode: part.training_set(problem, rate, spans, floors[rate]) for mode, part in data.items()}
         for mode in data:
             fits[mode].append(counted(fit_gp(sets[mode], seed)))
         means: list[np.ndarray | None] = [
@@ -96,7 +97,9 @@ def _fit_all(
         ]
         if needs_pooled:
             outliers = np.concatenate([fits[mode][rate].outliers[data[mode].checked] for mode in data])
-            together = counted(fit_gp(pooled.training_set(problem, rate, floors[rate]), seed, outliers))
+            together = counted(
+                fit_gp(pooled.training_set(problem, rate, spans, floors[rate]), seed, outliers)
+            )
             ends = np.cumsum([len(part.checked) for part in data.values()])
             means = [*np.split(together.held_out_mean, ends[:-1])]
         inputs = [problem.variables[index] for index in problem.gp_indices[rate]]

@@ -32,13 +32,13 @@ class ModeData:
     checked: np.ndarray
     folds: np.ndarray
 
-    def training_set(self, problem: Problem, rate: int, least_noise: float) -> TrainingSet:
+    def training_set(self, problem: Problem, rate: int, spans: np.ndarray, least_noise: float) -> TrainingSet:
         indices = list(problem.gp_indices[rate])
         inputs = self.z[:, indices]
-        width = (problem.upper - problem.lower)[indices]
-        least_spread = 1e-9 * np.where(width < 1e6, width, 0.0)  # a huge bound only stands for "none"
         targets = np.ascontiguousarray(self.residual[:, rate])
-        return TrainingSet(inputs, targets, self.stretch, self.checked, self.folds, least_spread, least_noise)
+        return TrainingSet(
+            inputs, targets, self.stretch, self.checked, self.folds, spans[indices], least_noise
+        )
 
 
 def sort_into_modes(
@@ -145,6 +145,14 @@ def pool(modes: Sequence[ModeData]) -> ModeData:
 def _joined(stretches: list[np.ndarray]) -> np.ndarray:
     firsts = np.cumsum([0, *(stretch[-1] + 1 for stretch in stretches[:-1])])
     return np.concatenate([stretch + first for stretch, first in zip(stretches, firsts, strict=True)])
+
+
+def input_spans(problem: Problem, data: ModeData) -> np.ndarray:
+    """Return how wide a range each variable can take: that of its bounds, or of all the logs if wider."""
+    low, high = np.quantile(np.nan_to_num(data.z), [0.025, 0.975], axis=0)
+    logged = np.where(high - low > 1e-9 * np.abs(high), high - low, 0.0)
+    bounded = problem.upper - problem.lower
+    return np.maximum(logged, np.where(bounded < 1e6, bounded, 0.0))  # a huge bound only stands for "none"
 
 
 def least_noise(problem: Problem, data: ModeData) -> np.ndarray:

@@ -9,13 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from .fitting_data import ModeData, input_spans, pool
 from .gp import series
 from .gp.calibration import BAND_95
 from .gp.regression import GpFit, TrainingSet
+from .problem import Problem
 
 WINDOW = 20  # samples that are judged together in the confusion table
 _CONFUSED = 0.25  # share of a mode's windows that may go to one other mode without a warning
 _FEW_SAMPLES = 30
+_NARROW = 0.05  # of the range that an input can take
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,9 @@ def score_rate(
         return float(np.sqrt(np.mean((targets - mean)[good] ** 2)))
 
     inside = np.abs(targets - fit.held_out_mean) <= BAND_95 * np.sqrt(fit.held_out_variance)
-    lengths = [float(length) if np.isfinite(length) else None for length in fit.gp.lengths]
+    lengths = [
+        float(length) if varies else None for length, varies in zip(fit.gp.lengths, fit.varies, strict=True)
+    ]
     return RateScore(
         mode=mode,
         rate=rate,
@@ -148,10 +153,6 @@ def score_warnings(scores: list[RateScore]) -> list[str]:
 
 def _faults(score: RateScore) -> list[str]:
     faults = []
-    if constant := [name for name, length in score.lengths.items() if length is None]:
-        faults.append(
-            f"{', '.join(constant)} never varied, so the GP cannot know the effect, and assumes none."
-        )
     if score.error > 0.95 * score.nominal_error > 0.0:
         faults.append(
             "the GP predicts held-out data no better than the nominal model. Either there is only noise to "
@@ -183,3 +184,31 @@ def confusion_warnings(rows: list[ConfusionRow]) -> list[str]:
                 "a rate in which they differ.",
             )
     return list(warnings.values())
+
+
+def region_warnings(problem: Problem, data: dict[str, ModeData]) -> list[str]:
+    """Say where the logs cover so little that the held-out figures promise more than they can keep."""
+    indices = sorted({index for inputs in problem.gp_indices for index in inputs})
+    names = [problem.variables[index] for index in indices]
+    spans = input_spans(problem, pool(list(data.values())))[indices]
+    ranges = {
+        mode: np.quantile(part.z[part.checked][:, indices], [0.025, 0.975], axis=0)
+        for mode, part in data.items()
+    }
+    warnings = []
+    for mode, (low, high) in ranges.items():
+        narrow = np.flatnonzero(high - low <= np.maximum(_NARROW * spans, 1e-12 * np.abs(high)))
+        if len(narrow):
+            where = ", ".join(f"{names[i]} ({low[i]:.3g} to {high[i]:.3g})" for i in narrow)
+            warnings.append(
+                f"Mode '{mode}' hardly varied in {where}. Its figures hold only there, and its GPs cannot "
+                "know what happens elsewhere: log more of the range."
+            )
+    for first, second in itertools.combinations(ranges, 2):
+        (low, high), (other_low, other_high) = ranges[first], ranges[second]
+        if apart := [names[i] for i in np.flatnonzero((high < other_low) | (other_high < low))]:
+            warnings.append(
+                f"Modes '{first}' and '{second}' were logged at different values of {', '.join(apart)}, so "
+                "the confusion table may be telling manoeuvres apart, and not modes."
+            )
+    return warnings

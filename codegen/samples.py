@@ -12,10 +12,10 @@ import numpy as np
 
 from ..runtime.errors import InputError
 from .gp.series import restretch
-from .logs import read_log, read_table, split_label
+from .logs import Log, Table, read_log, split_label
+from .logs.sources import read_bytes
 
 if TYPE_CHECKING:
-    from .logs import Log, Table
     from .problem import Problem
 
 _CHUNK = 50_000
@@ -101,16 +101,17 @@ def _ordinary(values: np.ndarray) -> np.ndarray:
 
 def _residual_table(problem: Problem, source: str | Path) -> Table | None:
     """Return the file as a table if it holds ready residuals; None if it is to be read as a log."""
+    path = Path(os.path.expanduser(source))
+    if not os.path.isfile(path):
+        return None  # several files of one run, a pipe, or a fault that the log reader will name
     try:
-        with open(os.path.expanduser(source), "rb") as file:
-            head = file.read(_HEAD)
-    except (OSError, ValueError):
-        return None  # several files of one run, or a fault that the log reader will name
-    if b"residual" not in head.replace(b"\0", b"").lower():
-        return None
-    try:
-        table = read_table(os.path.expanduser(source))
-    except InputError:
+        with path.open("rb") as file:
+            if b"residual" not in file.read(_HEAD).replace(b"\0", b"").lower():
+                return None
+        table = Table(
+            read_bytes(path), str(source), encoding=problem.log.encoding, decimal=problem.log.decimal
+        )
+    except (OSError, InputError):
         return None
     if any(table.has(f"residual_{rate}") for rate in problem.rates):
         return table

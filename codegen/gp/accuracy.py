@@ -42,7 +42,7 @@ class Probes:
         starts = seen[rng.integers(len(seen), size=count - len(boxed))]
         # Steps of every size, from a fraction of the data's range to where the prior has taken over.
         smallest = 0.02 * np.min((gp.upper - gp.lower)[varies] / lengths[varies], initial=1.0)
-        sizes = np.exp(rng.uniform(np.log(smallest), np.log(5.0), (len(starts), 1)))
+        sizes = np.exp(rng.uniform(np.log(max(smallest, 1e-3)), np.log(5.0), (len(starts), 1)))
         steps = rng.standard_normal(starts.shape) * sizes * lengths / np.sqrt(max(varies.sum(), 1))
         inputs = np.vstack([seen, boxed, starts + steps]).astype(real)
         mean, variance = gp.predict(inputs)

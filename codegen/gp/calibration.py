@@ -19,7 +19,7 @@ def widening(scores: np.ndarray) -> float:
     sizes = np.sort(np.abs(scores))[::-1]
     factor = max(1.0, float(np.mean(sizes**2)))
     for share, half_width in _BANDS:
-        allowed = int(np.ceil(share * len(sizes)))
+        allowed = int(np.ceil(share * len(sizes))) + 1  # the very largest of a few errors is mere luck
         if allowed < len(sizes):
             factor = max(factor, float(sizes[allowed] / half_width) ** 2)
     return factor

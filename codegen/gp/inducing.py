@@ -14,7 +14,7 @@ from .accuracy import Probes
 from .process import GaussianProcess, kernel
 
 BLOCK = 4  # the C works on this many points at a time
-SIZES = (4, 8, 12, 16, 20, 24, 28, 32, 40, 48, 56, 64, 80, 96)
+SIZES = (*range(4, 57, 4), 64, 80, 96)
 MOST_HALVINGS = 40  # a kernel value stops falling at 2^-40, so nothing becomes subnormal
 _TO_BASE_TWO = np.sqrt(0.5 * np.log2(np.e))  # exp(-r²/2) = 2^-(r * this)²
 _REACH = 7.0  # beyond the outermost point, in those units: the kernel is below 2^-40 there
@@ -184,7 +184,7 @@ class _Compression:
         identity = np.eye(len(points))
         whitener = solve_triangular(cholesky(self._gram(points), lower=True), identity, lower=True)
         explained = gp.explained @ kernel(self.exact, points) @ whitener.T
-        upper = np.linalg.qr(np.vstack([explained, 0.0 * identity])[:, ::-1], mode="r")
+        upper = np.linalg.qr(np.vstack([explained, 0.0 * identity])[:, ::-1]).R
         triangle = upper[::-1, ::-1] @ whitener
         form = Inducing(
             self.axes, centre, scale, stored, np.zeros(0), triangle, gp.offset, gp.signal, gp.noise

@@ -20,9 +20,9 @@ LEAST_NOISE_SHARE = 2.5e-5
 
 # For each logarithm: lower bound, upper bound, and the centre and width of a weak normal prior.
 _LENGTH = (np.log(0.03), np.log(100.0), np.log(2.0), 1.5)
-_SIGNAL = (np.log(0.1), np.log(100.0), 0.0, 2.5)
 _NOISE = (np.log(1e-6), np.log(4.0), 0.0, np.inf)
 _MEMORY = (np.log(0.5), np.log(100.0), np.log(4.0), 1.5)
+_LEAST_SIGNAL, _MOST_SIGNAL = 0.1, 100.0
 _DITHER = 0.01
 _SLOW_NOISE_PRICE = 2.0  # in nats: what its two parameters must gain to be believed
 
@@ -84,7 +84,12 @@ class Likelihood:
 
 
 def choose_hyperparameters(
-    inputs: np.ndarray, targets: np.ndarray, order: np.ndarray, stretch: np.ndarray, rng: np.random.Generator
+    inputs: np.ndarray,
+    targets: np.ndarray,
+    order: np.ndarray,
+    stretch: np.ndarray,
+    least_signal: float,
+    rng: np.random.Generator,
 ) -> Hyperparameters:
     """Maximise the likelihood on a well-spread subset. `order` numbers the samples in time."""
     rows = _subset(inputs, targets, rng)
@@ -94,27 +99,31 @@ def choose_hyperparameters(
     likelihood = Likelihood(inputs[rows], targets[rows] + _DITHER * rng.standard_normal(len(rows)), lags)
     d = inputs.shape[1]
 
+    least_signal = max(least_signal, _LEAST_SIGNAL)
     grid = [
-        np.log([*[length] * d, max(1.0 - noise, 0.2), noise])
-        for length in (0.12, 0.35, 1.0, 3.0)
+        np.log([*[length] * d, max(1.0 - noise, least_signal), noise])
+        for length in (0.12, 0.35, 1.0, 3.0, 12.0)
         for noise in (0.02, 0.25, 0.8)
     ]
     grid.sort(key=lambda logs: likelihood(logs, gradient=False)[0])
     starts = grid[:1]
     if d and len(rows) <= 150:  # few samples often leave a second optimum, and are cheap to search
         starts.append(next(logs for logs in grid if logs[0] != grid[0][0]))
-    found = [_descend(likelihood, start) for start in starts]
+    found = [_descend(likelihood, start, least_signal) for start in starts]
 
     if np.count_nonzero((lags > 0) & (lags <= 20)) >= len(rows) // 2:
-        value, logs = _descend(likelihood, np.log([*[2.0] * d, 1.0, 0.1, 0.1, 4.0]))
+        value, logs = _descend(
+            likelihood, np.log([*[2.0] * d, max(1.0, least_signal), 0.1, 0.1, 4.0]), least_signal
+        )
         found.append((value + _SLOW_NOISE_PRICE, logs))
     best = np.exp(min(found, key=lambda pair: pair[0])[1])
     signal = float(best[d])
     return Hyperparameters(best[:d], signal, float(best[d + 1]) + LEAST_NOISE_SHARE * signal, *best[d + 2 :])
 
 
-def _descend(likelihood: Likelihood, start: np.ndarray) -> tuple[float, np.ndarray]:
-    limits = [*[_LENGTH] * likelihood.dimension, _SIGNAL, _NOISE, _NOISE, _MEMORY][: len(start)]
+def _descend(likelihood: Likelihood, start: np.ndarray, least_signal: float) -> tuple[float, np.ndarray]:
+    signal = (*np.log([least_signal, max(_MOST_SIGNAL, 2.0 * least_signal), max(1.0, least_signal)]), 2.5)
+    limits = [*[_LENGTH] * likelihood.dimension, signal, _NOISE, _NOISE, _MEMORY][: len(start)]
     lower, upper, centre, width = np.array(limits).T
     size = np.sqrt(len(likelihood.targets))  # brings the curvature near 1, as the first step assumes
 

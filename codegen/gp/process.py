@@ -36,7 +36,7 @@ class GaussianProcess:
     signal: float  # the prior variance of the function
     noise: float  # the variance of one sample about the function
     centre: np.ndarray  # [d]
-    inverse_lengths: np.ndarray  # [d]; zero for an input that never varied, which is then ignored
+    inverse_lengths: np.ndarray  # [d]; zero for an input that is ignored
     points: np.ndarray  # [m, d], scaled
     weights: np.ndarray  # [m]
     explained: np.ndarray  # [m, m]

@@ -19,6 +19,7 @@ _MOST_CANDIDATES = 4000
 # from its assumptions, which more data do not cure, and a sharper band would cost more on board.
 _MOST_INDEPENDENT = 1000
 _KEPT_SAMPLES = 300
+_UNSEEN_LENGTH = 0.25  # of its span: the length of an input that never varied
 _OUTLIER = 6.0  # robust deviations
 _OUTLIER_ROUNDS = 3
 
@@ -36,7 +37,7 @@ class TrainingSet:
     stretch: np.ndarray  # [n]
     checked: np.ndarray  # [c] rising indices
     folds: np.ndarray  # [c]
-    least_spread: np.ndarray  # [d]: an input with a smaller deviation counts as constant
+    span: np.ndarray  # [d], the width of the range that each input can take; 0 if it is not known
     least_noise: float  # a deviation
 
 
@@ -44,6 +45,7 @@ class TrainingSet:
 class GpFit:
     gp: GaussianProcess
     outliers: np.ndarray  # [n] bool: left out of the fit
+    varies: np.ndarray  # [d] bool
     held_out_mean: np.ndarray  # [c]
     held_out_variance: np.ndarray  # [c]
     widening: float  # the factor on the variance that the held-out errors called for
@@ -108,14 +110,20 @@ class _Attempt:
 
         inputs = data.inputs[~outliers]
         self.centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
-        varies = spread > np.maximum(data.least_spread, 1e-12 * np.abs(self.centre))
+        varies = spread > np.maximum(1e-9 * data.span, 1e-12 * np.abs(self.centre))
+        # A stray row or two must not set a length: it would be tiny, and the slope huge.
+        low, high = np.quantile(data.inputs[rows], [0.01, 0.99], axis=0)
+        varies &= high - low >= 1e-9 * data.span
         self.level = float(data.targets[rows].mean())
         self.scale = max(float(data.targets[rows].std()), data.least_noise)
         self.targets = (data.targets - self.level) / self.scale
 
         normalised = (data.inputs[rows] - self.centre)[:, varies] / spread[varies]
-        found = choose_hyperparameters(normalised, self.targets[rows], rows, stretch, rng)
-        self.inverse_lengths = np.zeros(len(spread))
+        # A steady error at one operating point may be anything of that size at another.
+        least_signal = (self.level / self.scale) ** 2
+        found = choose_hyperparameters(normalised, self.targets[rows], rows, stretch, least_signal, rng)
+        self.varies = varies
+        self.inverse_lengths = 1.0 / np.where(data.span > 0, _UNSEEN_LENGTH * data.span, np.inf)
         self.inverse_lengths[varies] = 1.0 / (found.lengths * spread[varies])
         self.signal = found.signal
         floor = max((data.least_noise / self.scale) ** 2, LEAST_NOISE_SHARE * self.signal)
@@ -211,7 +219,7 @@ class _Attempt:
             sample_inputs=inputs[kept],
             sample_targets=targets[kept],
         )
-        return GpFit(gp, self.outliers, self.level + self.scale * self.mean, variance, factor)
+        return GpFit(gp, self.outliers, self.varies, self.level + self.scale * self.mean, variance, factor)
 
 
 def fit_gp(data: TrainingSet, seed: int = 0, outliers: np.ndarray | None = None) -> GpFit:

@@ -72,11 +72,16 @@ def test_weighted_evidence_is_not_overconfident(cart, run_of, wander):
 
 
 def test_held_out_stretches_expose_a_gp_that_only_remembers(cart, run_of, wander):
-    """The input is a clock and the residual is slow noise: neighbours predict it, and nothing else does."""
+    """The input is a clock and the residual is slow noise: neighbours predict it, but little else does."""
     z = np.linspace(0, 1, 300)[:, None] * np.ones(4)
     targets = wander(np.random.default_rng(1), 300, 0.9)
     _, report = fit(cart(), [run_of(z, targets - targets.mean())])
-    assert report.scores[0].error > 0.9 * report.scores[0].nominal_error
+    assert report.scores[0].error > 2 * np.std(targets[1:-1] - (targets[:-2] + targets[2:]) / 2)
+
+
+def test_pure_noise_is_reported_as_nothing_to_learn(cart, run_of):
+    rng = np.random.default_rng(0)
+    _, report = fit(cart(), [run_of(rng.uniform(-1, 1, (200, 4)), rng.standard_normal(200))])
     assert any("no better than the nominal" in warning for warning in report.warnings)
 
 
@@ -147,7 +152,7 @@ def test_nothing_but_repeated_rows_gives_their_value(cart, run_of, level):
     model, report = fit(cart(), [run_of(np.ones((60, 4)), np.full(60, level))])
     mean, variance = model.predict(GRID)
     assert mean == pytest.approx(level) and (variance > 0).all() and model.spread[0] > 0
-    assert any("v never varied" in warning for warning in report.warnings)
+    assert any("hardly varied in v (1 to 1)" in warning for warning in report.warnings)
 
 
 def test_a_constant_column_is_ignored(cart, run_of):
@@ -157,6 +162,22 @@ def test_a_constant_column_is_ignored(cart, run_of):
     alone, _ = fit(cart(), [run_of(z, targets)])
     assert both.predict(GRID)[0] == pytest.approx(alone.predict(GRID)[0], abs=1e-6)
     assert report.scores[0].lengths["a"] is None
+
+
+@pytest.mark.parametrize("jitter", [0.0, 1e-3])
+def test_one_operating_point_says_nothing_of_another(cart, run_of, jitter):
+    rng = np.random.default_rng(0)
+
+    def spin(speed, mode):
+        return run_of(
+            speed + jitter * rng.standard_normal((200, 4)), 3 * speed + 0.03 * rng.standard_normal(200), mode
+        )
+
+    model, report = fit(cart(bounds={"v": (-1, 1)}), [spin(0.2, "ice"), spin(0.9, "snow")])
+    deviation = np.sqrt(model.predict(np.array([[0, 0.2, 0, 0], [0, -0.6, 0, 0]]))[1][:, 0, 0])
+    assert deviation[0] < 0.04 and deviation[1] > 0.5
+    assert any("'ice' hardly varied in v" in warning for warning in report.warnings)
+    assert any("logged at different values of v" in warning for warning in report.warnings)
 
 
 def test_noise_free_data_are_fitted_closely_and_doubted_far_away(cart, run_of):

@@ -36,9 +36,9 @@ int main(void)
 
 @pytest.fixture(scope="module")
 def model(cart, run_of):
-    """Each mode holds other inputs constant, so that every form occurs, with and without ignored inputs."""
+    """Each mode has other inputs that it ignores, so that every form occurs, with and without such inputs."""
     rng = np.random.default_rng(0)
-    runs = []
+    problem, gps = cart(residuals={"p": ["v", "a"], "v": ["p", "v", "a", "b"]}), {}
     for mode, varies in {
         "all": [1, 1, 1, 1],
         "b */": [1, 1, 1, 0],
@@ -47,8 +47,9 @@ def model(cart, run_of):
     }.items():
         z = rng.uniform(-1, 1, (100, 4)) * varies
         truth = np.column_stack([np.sin(2 * z[:, 1]) + z[:, 2], z @ [0.5, -1, 0.3, 0.2] + 0.2 * z[:, 1] ** 2])
-        runs.append(run_of((z + 3) * UNITS, truth + 0.1 * rng.standard_normal((100, 2)), mode))
-    return fit(cart(residuals={"p": ["v", "a"], "v": ["p", "v", "a", "b"]}), runs)[0]
+        alone, _ = fit(problem, [run_of((z + 3) * UNITS, truth + 0.1 * rng.standard_normal((100, 2)))])
+        gps[mode] = alone.gps[0]
+    return alone.replace(modes=tuple(gps), gps=tuple(gps.values()))
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from hgpmpc.codegen.logs import LogFormat
 from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime.errors import InputError
 
@@ -80,3 +81,9 @@ def test_a_table_names_the_column_that_it_lacks(cart, tmp_path):
 def test_a_log_with_a_solvers_residual_is_still_a_log(cart, tmp_path):
     (tmp_path / "run.csv").write_text("t,p,v,a,b,residual\n0,0,0,0,0,7\n0.1,0,1,0,0,7\n0.2,0,2,0,0,7\n")
     assert read_samples(cart(), tmp_path / "run.csv").residual == pytest.approx(10.0)
+
+
+def test_a_table_is_read_in_the_problems_encoding(cart, tmp_path):
+    (tmp_path / "table.csv").write_bytes("v,residual,mode\n1,2,лёд\n3,4,снег\n".encode("cp1251"))
+    samples = read_samples(cart(log=LogFormat(encoding="cp1251")), tmp_path / "table.csv")
+    assert samples.modes.tolist() == ["лёд", "снег"]
