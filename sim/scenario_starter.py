@@ -23,6 +23,7 @@ class Starter:
     folder: Path
     files: list[str]
     commands: list[str]
+    needs_logs: bool
 
 
 def write_starter(example: str, folder: Path) -> Starter:
@@ -46,7 +47,7 @@ def write_starter(example: str, folder: Path) -> Starter:
         commands = [line for line in lines if line.startswith("hgpmpc ")]
     _refuse_to_overwrite(folder, files)
     replace_folder(folder, files)
-    return Starter(folder, sorted(files), commands)
+    return Starter(folder, sorted(files), commands, needs_logs=not any(n.startswith("logs/") for n in files))
 
 
 def _write_data(problem: Problem, scenario: Scenario, folder: Path) -> list[str]:

@@ -17,7 +17,7 @@ from ..runtime.errors import InputError
 from ..runtime.manifest import Manifest
 from .cortex.controller import TargetReport
 from .loop import Flight
-from .plant import ModelPlant
+from .plant import ModelPlant, Plant
 from .scenario import Run, Scenario, load_scenario
 from .scenario_logs import training_flights
 from .study import Progress, RunResult, flight_samples, fly_study
@@ -68,8 +68,7 @@ def prepare(
         raise InputError(f"{source} is a file. With --scenario, give an export folder or a model folder.")
 
     if reference is not None:
-        plant = ModelPlant(model)
-        plant = scenario.runs[-1].plant if scenario else plant
+        plant: Plant = scenario.runs[-1].plant if scenario else ModelPlant(model)
         scenario = Scenario([Run(read_reference(reference, model.problem), plant, name=reference.stem)])
     if scenario is None:
         raise InputError(

@@ -33,5 +33,5 @@ def command(
     print(f"Wrote into {starter.folder}: {', '.join(starter.files)}\n\nNext:")
     for line in (f"cd {shlex.quote(str(starter.folder))}", *starter.commands):
         print(f"  {line}")
-    if not starter.commands:
-        print("  and follow the text at the top of problem.py")
+    if starter.needs_logs:
+        print("\nThis example runs on real logs: the top of problem.py says which.")

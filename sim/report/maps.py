@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 
 from ...codegen.mapping import map_probabilities
 from ...codegen.problem import Problem
@@ -24,7 +25,7 @@ TINT = 0.5
 
 @dataclass(frozen=True)
 class View:
-    """The plane that all runs are drawn in: two variables, with a third map variable held at its median."""
+    """The plane that all runs are drawn in: two variables, with a third map variable following the references."""
 
     axes: list[int]  # into z
     low: np.ndarray
@@ -47,12 +48,14 @@ def choose_view(results: Sequence[RunResult]) -> View:
     low, high = shown.min(axis=0), shown.max(axis=0)
     pad = np.where(high > low, 0.03 * (high - low), 1.0)
     low, high = low - pad, high + pad
-    grid = np.tile(np.median(z, axis=0), (PIXELS**2, 1))
-    grid[:, axes] = np.stack(np.meshgrid(*np.linspace(low, high, PIXELS).T), axis=-1).reshape(-1, 2)
-    held = [f"{problem.variables[i]} = {grid[0, i]:.3g}" for i in problem.map_indices[2:]]
-    return View(
-        axes, low, high, grid[:, problem.map_indices], f"The maps are cut at {held[0]}." if held else ""
-    )
+    pixels = np.stack(np.meshgrid(*np.linspace(low, high, PIXELS).T), axis=-1).reshape(-1, 2)
+    grid, note = np.zeros((len(pixels), z.shape[1])), ""
+    if len(problem.map_over) > 2:
+        wanted = np.vstack([*map(_wanted, flights)])
+        grid = wanted[KDTree(wanted[:, axes] / (high - low)).query(pixels / (high - low))[1]]
+        note = f"Each point is shown at the {problem.map_over[2]} of the nearest point of a reference."
+    grid[:, axes] = pixels
+    return View(axes, low, high, grid[:, problem.map_indices], note)
 
 
 def true_modes_in_view(result: RunResult, view: View) -> np.ndarray | None:
