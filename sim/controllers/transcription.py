@@ -59,6 +59,10 @@ class Transcription:
         self.u = self.parameter("u_guess", N, nu) + self.unknown("u", N, nu) * ca.repmat(self.u_scale, N, 1)
         self.z = ca.horzcat(self.x, ca.vertcat(self.u, ca.SX(1, nu)))
         self.model_parameters = self.parameter("parameters", len(problem.parameters), 1)
+        self._features = [index for indices in problem.gp_indices for index in indices]
+        self._from_anchor = self.parameter("anchor", N, len(self._features))
+        if self._features:
+            self._from_anchor = self.z[:N, self._features] - self._from_anchor
 
     def parameter(self, name: str, rows: int, columns: int) -> ca.SX:
         self._parameters[name] = ca.SX.sym(name, rows, columns)
@@ -88,13 +92,12 @@ class Transcription:
 
     def _require_dynamics(self, residual: ca.SX | None) -> None:
         problem, N = self.problem, self.horizon
-        features = [index for indices in problem.gp_indices for index in indices]
         owners = [rate for rate, indices in enumerate(problem.gp_indices) for _ in indices]
         rates = self.parameter("mean", N, len(problem.rates))
-        slope, anchor = self.parameter("slope", N, len(features)), self.parameter("anchor", N, len(features))
+        slope = self.parameter("slope", *self._from_anchor.shape)
         rates = rates + (0 if residual is None else residual)
-        for column, (index, rate) in enumerate(zip(features, owners, strict=True)):
-            rates[:, rate] += slope[:, column] * (self.z[:N, index] - anchor[:, column])
+        for column, rate in enumerate(owners):
+            rates[:, rate] += slope[:, column] * self._from_anchor[:, column]
         for k in range(N):
             after = problem.step(self.x[k, :].T, self.u[k, :].T, self.model_parameters).T
             for rate, index in enumerate(problem.rate_indices):
@@ -112,7 +115,7 @@ class Transcription:
     def _tracking_cost(self) -> ca.SX:
         N, nx, nu = self.horizon, self.problem.nx, self.problem.nu
         errors, moves = self.x - self.parameter("x_ref", N + 1, nx), self.u - self.parameter("u_ref", N, nu)
-        cost = 0
+        cost = ca.dot(self.parameter("damping", *self._from_anchor.shape), self._from_anchor**2)
         for name, rows in (("Q", errors[:N, :]), ("R", moves), ("P", errors[N, :])):
             weight = self.parameter(name, rows.shape[1], rows.shape[1])
             cost += ca.dot(rows @ weight, rows)
@@ -193,9 +196,9 @@ class Transcription:
         # Not the solver's objective: it leaves each violation a little off zero, which the penalty magnifies.
         errors, moves = x - values["x_ref"], u - values["u_ref"]
         terms = (errors[:-1], values["Q"]), (moves, values["R"]), (errors[-1:], values["P"])
-        cost = sum(np.sum(rows @ weight * rows) for rows, weight in terms) + np.sum(
-            violation * values["penalty"]
-        )
+        from_anchor = np.hstack([x[:-1], u])[:, self._features] - values["anchor"]
+        cost = sum(np.sum(rows @ weight * rows) for rows, weight in terms)
+        cost += np.sum(values["damping"] * from_anchor**2) + np.sum(violation * values["penalty"])
         return Solution(x, u, float(cost), violation, solved, answer.message, answer.iterations)
 
 

@@ -17,6 +17,8 @@ from .findings import Finding, judged, skipped
 from .subject import Subject
 
 GP_POINTS = 2000
+TABLE_ROWS = 2000
+LARGEST_INSET = 1e-3  # of a limit's range
 SAME_PROBABILITY = 0.1
 GRID_MISMATCH = 0.05  # a grid cannot follow a network exactly at the borders
 ONNX_MISMATCH = 0.001
@@ -114,75 +116,88 @@ def check_problem(subject: Subject, steps: Sequence[Step]) -> list[Finding]:
     """Compare the problem that the C poses under the paper's settings with the one that NumPy poses."""
     controller = subject.controller()
     controller.configure(**dict.fromkeys(NOT_IN_THE_PAPER, False), learnt=True, along_reference=True)
+    inset = _inset(subject, steps[0])
     posed = []
     for step in steps:
         controller.reset()
         result = controller.step(step.x, step.x_ref, step.u_ref)
         posed.append((result, controller.stage_data()))
-    findings = [_compare_problems(subject, "problem", "step", posed)]
+    findings = [_compare_problems(subject, "problem", "step", posed, inset)]
     if not subject.manifest.track_length:
         return [*findings, skipped("tables", "no reference is compiled in")]
     posed = []
-    for index in sorted(spread_over(subject.manifest.track_length, 2000)):
-        controller.track(steps[0].x, index)
+    for index in sorted(spread_over(subject.manifest.track_length, TABLE_ROWS)):
+        controller.track(steps[0].x, index)  # only to learn this row's state
         controller.reset()
         result = controller.track(controller.stage_data().x_ref[0], index)
         posed.append((result, controller.stage_data()))
-    return [*findings, _compare_problems(subject, "tables", "track", posed)]
+    return [*findings, _compare_problems(subject, "tables", "track", posed, inset)]
+
+
+def _inset(subject: Subject, step: Step) -> Array:
+    """How far inside each side of each row the C keeps to cover its own tolerance, [2, rows]."""
+    controller, rows = subject.controller(), subject.problem.rows
+    controller.configure(shrink=False)
+    controller.step(step.x, step.x_ref, step.u_ref)
+    data = controller.stage_data()
+    with np.errstate(invalid="ignore"):
+        inset = np.array([data.row_lower.max(axis=0) - rows.lower, rows.upper - data.row_upper.min(axis=0)])
+    return np.clip(np.nan_to_num(inset), 0.0, LARGEST_INSET * (rows.upper - rows.lower))
 
 
 def _compare_problems(
-    subject: Subject, name: str, call: str, posed: list[tuple[StepResult, StageData]]
+    subject: Subject, name: str, call: str, posed: list[tuple[StepResult, StageData]], inset: Array
 ) -> Finding:
     errors: dict[str, float] = {}
     for result, data in posed:
         if result.status <= Status.OUT_OF_BUDGET:
-            for part, error in _problem_errors(subject, result, data).items():
-                errors[f"the {part}"] = np.maximum(errors.get(f"the {part}", 0.0), error)
-    return _worst(
-        name,
-        f"relative error in the problem that `{call}` poses",
-        errors or {"every step": np.nan},
-        PROBLEM_ERROR,
-    )
+            found = _model_errors(subject, result, data) | _limit_errors(subject, data, inset)
+            for part, error in found.items():
+                errors[part] = np.maximum(errors.get(part, 0.0), error)
+    measure = f"relative error in the problem that `{call}` poses"
+    return _worst(name, measure, errors or {"every step": np.nan}, PROBLEM_ERROR)
 
 
-def _problem_errors(subject: Subject, result: StepResult, data: StageData) -> dict[str, float]:
+def _relative(subject: Subject, found: Array, wanted: Array, size: Array | float) -> float:
+    """The worst difference beyond rounding, in units of `size`."""
+    rounding = 8 * np.finfo(subject.real).eps * np.abs(np.nan_to_num(wanted, posinf=0, neginf=0))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        excess = np.abs(found - wanted) - rounding
+        return float(np.max(np.where((found == wanted) | (excess <= 0), 0.0, excess / size), initial=0.0))
+
+
+def _model_errors(subject: Subject, result: StepResult, data: StageData) -> dict[str, float]:
     model, problem, stages = subject.model, subject.problem, np.arange(len(data.u_ref))
-    rounding = 8 * float(np.finfo(subject.real).eps)
-
-    def relative(found: Array, wanted: Array, size: Array) -> float:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            excess = np.abs(found - wanted) - rounding * np.abs(np.nan_to_num(wanted, posinf=0, neginf=0))
-            return float(np.max(np.where((found == wanted) | (excess <= 0), 0.0, excess / size), initial=0.0))
-
-    errors = {"parameters": relative(data.parameters, problem.parameter_values, np.zeros(1))}
+    errors = {"the parameters": _relative(subject, data.parameters, problem.parameter_values, 0.0)}
     for name, wanted in (("Q", problem.Q), ("R", problem.R), ("P", regulator(problem).terminal_weight)):
-        sizes = np.sqrt(np.diag(wanted) + rounding * np.diag(wanted).max())
-        errors[f"weight {name}"] = relative(getattr(data, name), wanted, np.outer(sizes, sizes))
-
+        sizes = np.sqrt(np.diag(wanted) + np.finfo(subject.real).eps * np.diag(wanted).max())
+        errors[f"the weight {name}"] = _relative(subject, getattr(data, name), wanted, np.outer(sizes, sizes))
     z = np.hstack([data.x_ref[:-1], data.u_ref])
     if problem.rates:
         # Beyond what compression may cost, which the GPs' own check measures.
         mean, variance = (values[stages, result.modes] for values in model.predict(z))
         misses = np.abs([data.mean - mean, np.sqrt(data.variance) - np.sqrt(variance)]) / np.sqrt(variance)
-        errors["residuals"] = float(np.maximum(misses.max() - problem.controller.gp_tolerance, 0.0))
+        errors["the residuals"] = float(np.maximum(misses.max() - problem.controller.gp_tolerance, 0.0))
     if subject.onnx_map is not None:
         chances = np.asarray(subject.onnx_map(problem.wrap(z)[:, problem.map_indices]))
-        errors["modes"] = float(np.max(chances.max(axis=1) - chances[stages, result.modes]))
-
-    arguments = problem, data.x_ref, data.u_ref, data.variance, model.correlation
-    lower, upper = tightening.tightened_bounds(problem, tightening.deviations(*arguments))
-    with np.errstate(invalid="ignore"):
-        margin = np.nan_to_num(
-            np.fmax(lower - problem.rows.lower, problem.rows.upper - upper), posinf=0, neginf=0
-        )
-        middle = (lower + upper) / 2  # where the C puts a set that has shrunk to nothing
-    sides = np.where(lower > upper, middle, np.array([lower, upper]))
-    size = margin + 1e-3 * margin.max(axis=0, initial=0.0)
-    errors["shrunk limits"] = relative(np.array([data.row_lower, data.row_upper]), sides, size)
-    bounds = np.array([problem.lower, problem.upper])[:, problem.nx :]
-    errors["input bounds"] = relative(
-        np.array([data.input_lower[0], data.input_upper[0]]), bounds, np.zeros(1)
-    )
+        errors["the modes"] = float(np.max(chances.max(axis=1) - chances[stages, result.modes]))
     return errors
+
+
+def _limit_errors(subject: Subject, data: StageData, inset: Array) -> dict[str, float]:
+    problem, rows = subject.problem, subject.problem.rows
+    arguments = problem, data.x_ref, data.u_ref, data.variance, subject.model.correlation
+    deviations = tightening.deviations(*arguments)
+    lower, upper = tightening.tightened_bounds(problem, deviations)
+    lower, upper = lower + inset[0], upper - inset[1]
+    with np.errstate(invalid="ignore"):
+        middle = (rows.lower + rows.upper) / 2  # where the C puts a set that has shrunk to nothing
+    sides = np.where(lower > upper, middle, np.array([lower, upper]))
+    margins = tightening.even_quantile(problem) * deviations
+    size = margins + 1e-3 * margins.max(axis=0)
+    bounds = np.array([problem.lower, problem.upper])[:, problem.nx :]
+    first = np.array([data.input_lower[0], data.input_upper[0]])
+    return {
+        "the shrunk limits": _relative(subject, np.array([data.row_lower, data.row_upper]), sides, size),
+        "the input bounds": _relative(subject, first, bounds, 0.0),
+    }

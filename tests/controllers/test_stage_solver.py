@@ -61,6 +61,7 @@ def linear_case(seed, decades):
         R=problem.R,
         P=3 * problem.Q,
         parameters=np.zeros(0),
+        damping=money * (seed % 2) * np.array([[0.7, 0.2]] * N) / features**2,
     )
     return problem, data, su, money
 
@@ -83,7 +84,9 @@ def condensed_solution(problem, data):
             cost += ca.bilin(data.R, now)
             opti.subject_to(opti.bounded(data.input_lower, now, data.input_upper))
             opti.subject_to(opti.bounded(-4 * DT, now[0] - before, 4 * DT))
-            rate = data.mean[k, 0] + ca.dot(data.slope[k], ca.vertcat(x[1], now[0]) - data.anchor[k])
+            away = ca.vertcat(x[1], now[0]) - data.anchor[k]
+            cost += ca.dot(data.damping[k], away**2)
+            rate = data.mean[k, 0] + ca.dot(data.slope[k], away)
             x, before = problem.step(x, now, []) + DT * rate * np.eye(problem.nx)[0], now[0]
     opti.minimize(cost)
     opti.solver("qpoases", {"printLevel": "none", "nWSR": 5000})
