@@ -39,13 +39,10 @@ def fly(bench: common.Bench, first: Scenario, seconds: list[Run], mapper: Mapper
         points = result.flight.x[:, list(problem.map_indices)]
         return 100 * map_accuracy(model, result.run.plant.where, points)
 
-    rows = []
-    for second in seconds:
-        other, again = bench.study(Scenario([second, learnt.run]), 1000 + seed)
-        rows.append(
-            [accuracy(learnt.model, again), accuracy(other.model, again), accuracy(other.model, other)]
-        )
-    return rows
+    (again,) = bench.study(Scenario([learnt.run]), 1000 + seed)
+    others = [bench.study(Scenario([second]), 2000 + seed)[0] for second in seconds]
+    before = accuracy(learnt.model, again)
+    return [[before, accuracy(other.model, again), accuracy(other.model, other)] for other in others]
 
 
 def main() -> None:
