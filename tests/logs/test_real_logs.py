@@ -75,6 +75,8 @@ def test_husky_runs_of_two_files(hgpmpc, shared, tmp_path):
             np.sqrt(np.mean((imu[:, 3] - nominal) ** 2)) / 0.2, rel=0.1
         )
         assert score["error"] < score["nominal_error"]
+    # The ice run is one steady spin, so its small error says little, and the report must say so.
+    assert any("'ice' hardly varied" in text for text in report["warnings"])
 
 
 def test_px4_flight(hgpmpc, shared, tmp_path):
