@@ -25,7 +25,7 @@ TINT = 0.5
 
 @dataclass(frozen=True)
 class View:
-    """The plane that all runs are drawn in: two variables, with a third map variable following the references."""
+    """The plane that all runs are drawn in. A third map variable follows the references."""
 
     axes: list[int]  # into z
     low: np.ndarray
