@@ -39,7 +39,9 @@ class Bonmin:
 
     def __init__(self, program: dict[str, ca.SX], discrete: list[bool], time_limit: float) -> None:
         function = ca.Function("program", [program["x"], program["p"]], [program["f"], program["g"]])
-        self._setup = function.serialize(), {**QUIET, "discrete": discrete, "bonmin": OPTIONS}
+        # The parent enforces the limit. BONMIN's own ends a worker whose parent was killed.
+        options = {**OPTIONS, "time_limit": 2 * time_limit + 1}
+        self._setup = function.serialize(), {**QUIET, "discrete": discrete, "bonmin": options}
         self.time_limit = time_limit
         self._worker: _Worker | None = None
 

@@ -25,5 +25,5 @@ def serve(connection: Connection) -> None:
 if __name__ == "__main__":
     try:
         serve(Connection(int(sys.argv[1])))
-    except (EOFError, KeyboardInterrupt):
+    except (EOFError, OSError, KeyboardInterrupt):
         sys.exit(0)

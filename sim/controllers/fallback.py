@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from ...codegen.model import Model
 from ...codegen.problem import MAX_DELAY_STEPS
+from ...codegen.tightening import delay_steps
 from ...runtime.result import Array, Stepper, StepResult
+from ..plant import DelayLine
 from .base import ReferenceController
 from .factory import make_controller
 from .regions import ModeMap
@@ -26,10 +28,8 @@ class Fallback:
 
     def __init__(self, controller: Stepper, model: Model, mode_map: ModeMap | None, **options: Any) -> None:
         self.controller: Any = controller
-        self.solver = "generated"
         self._model, self._map, self._options = model, mode_map, options
-        self._replaced: Array | None = None
-        self._sent: list[Array] = []
+        self._forget_history()
         self._minlp: ReferenceController | None = None
         self.minlp  # noqa: B018 (bad options are reported now, not at the first failure)
 
@@ -66,21 +66,31 @@ class Fallback:
         return self.minlp.step(x, x_ref, u_ref, applied)
 
     def _settle(self, result: StepResult, ask: Callable[[], StepResult]) -> StepResult:
-        self.solver, self._replaced = "generated", None
+        self.solver = "generated"
         if not result.status.solved:
             start = time.perf_counter()
             second = ask()
             elapsed = result.time + time.perf_counter() - start
             if second.status.solved:
                 result = dataclasses.replace(second, fallback=True, unknown_mode=result.unknown_mode)
-                self.solver, self._replaced = "minlp", second.u
+                self.solver, self._steps_to_tell = "minlp", delay_steps(self._model.problem) + 1
             result = dataclasses.replace(result, time=elapsed)
+        # For as long as BONMIN's input may be acting, the controller is told what really was applied.
+        held = self._actuators.push(result.u)
+        self._replaced = held if self._steps_to_tell else None
+        self._steps_to_tell = max(self._steps_to_tell - 1, 0)
         self._sent = [*self._sent[-MAX_DELAY_STEPS:], np.array(result.u)]
         return result
 
     def reset(self) -> None:
         self.controller.reset()
-        self.solver, self._replaced, self._sent = "generated", None, []
+        self._forget_history()
+
+    def _forget_history(self) -> None:
+        self.solver, self._steps_to_tell = "generated", 0
+        self._replaced: Array | None = None
+        self._sent: list[Array] = []
+        self._actuators = DelayLine(self._model.problem)
 
     def set_map(self, source: Any) -> None:
         self.controller.set_map(source)
