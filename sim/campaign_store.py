@@ -97,7 +97,7 @@ class CampaignStore:
                 f"{index}: missing or damaged, so the runs beside it are unknown; {advice}"
             ) from None
         if version != FORMAT:
-            raise InputError(f"{index}: format {version}, and this version reads {FORMAT}; {advice}")
+            raise InputError(f"{index}: format {version!r}, and this version reads {FORMAT}; {advice}")
         changed = [
             name
             for name in sorted({*before, *settings})

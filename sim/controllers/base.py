@@ -258,7 +258,7 @@ class ReferenceController(ABC):
         )
 
 
-def _interpolated(rows: Array, times: Array) -> Array:
+def _interpolated(rows: Array, times: np.ndarray) -> Array:
     return np.column_stack([np.interp(times, np.arange(len(rows)), column) for column in rows.T])
 
 

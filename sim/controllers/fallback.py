@@ -33,6 +33,12 @@ class Fallback:
         self._minlp: ReferenceController | None = None
         self.minlp  # noqa: B018 (bad options are reported now, not at the first failure)
 
+    def _forget_history(self) -> None:
+        self.solver, self._steps_to_tell = "generated", 0
+        self._replaced: Array | None = None
+        self._sent: list[Array] = []
+        self._actuators = DelayLine(self._model.problem)
+
     @property
     def minlp(self) -> ReferenceController:
         if self._minlp is None:
@@ -85,12 +91,6 @@ class Fallback:
     def reset(self) -> None:
         self.controller.reset()
         self._forget_history()
-
-    def _forget_history(self) -> None:
-        self.solver, self._steps_to_tell = "generated", 0
-        self._replaced: Array | None = None
-        self._sent: list[Array] = []
-        self._actuators = DelayLine(self._model.problem)
 
     def set_map(self, source: Any) -> None:
         self.controller.set_map(source)

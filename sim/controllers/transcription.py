@@ -1,5 +1,6 @@
 """The problem of `StageData` as a CasADi program, by multiple shooting, for IPOPT and BONMIN alike."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -147,7 +148,7 @@ class Transcription:
         data: StageData,
         guess: Trajectory,
         first_input: Array | None = None,
-        parameters: dict[str, ArrayLike] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
         unknowns: dict[str, tuple[ArrayLike, ArrayLike, ArrayLike]] | None = None,
     ) -> "Instance":
         """Numbers for one solve. `unknowns` gives start, lower and upper for the blocks a caller added."""

@@ -33,7 +33,7 @@ def check_limits(flights: Sequence[Flight], *, judge: bool, prove: bool) -> Find
     problem, diverged = flights[0].problem, sum(flight.diverged for flight in flights)
     if not problem.rows.names and not diverged:
         return skipped("limits", "the problem has no state limits")
-    runs = [flight.broken.any(axis=1) for flight in flights]
+    runs = [np.asarray(flight.broken.any(axis=1)) for flight in flights]
     broken, steps, risk = sum(int(run.sum()) for run in runs), sum(map(len, runs)), 1 - problem.probability
     lower, upper = rate_interval(runs)
     detail = f"{broken} of {steps} steps; {CONFIDENCE:.0%} interval {lower:.2g} to {upper:.2g}"

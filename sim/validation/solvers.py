@@ -59,7 +59,11 @@ def check_library(subject: Subject, episodes: Sequence[Episode], ranges: Array) 
                 controller.set_map(None)
             inputs.append([step.result.u for step in replay(subject.problem, controller, episodes)])
         # Another compiler rounds differently, which now and then tips a step into another mode.
-        gaps.append(np.quantile((np.abs(np.subtract(*inputs)) / ranges).max(axis=1), 0.99, method="lower"))
+        gaps.append(
+            np.quantile(
+                (np.abs(np.subtract(inputs[0], inputs[1])) / ranges).max(axis=1), 0.99, method="lower"
+            )
+        )
     return judged(
         "library", "input gap of the library to its sources, of the range", np.max(gaps), LIBRARY_GAP
     )

@@ -114,7 +114,7 @@ class Subject:
         self._probe.hgpmpc_probe_gp(mode, len(inputs), *map(_pointer, (inputs, mean, variance, slope)))
         return mean.astype(float), variance.astype(float), slope.astype(float)
 
-    def compiled_map(self, points: Array) -> Array:
+    def compiled_map(self, points: np.ndarray) -> Array:
         """The C's mode probabilities [n, modes]."""
         inputs = np.ascontiguousarray(points, dtype=self.real)
         probabilities = np.full((len(inputs), len(self.model.modes)), np.nan, self.real)
