@@ -132,33 +132,36 @@ class Comparison:
         self,
         name: str,
         make: Callable[[Settings], Solver],
-        settings: Settings,
-        tried: int,
+        choice: common.Choice,
         slow: bool = False,
     ) -> Entry:
         steps = self.steps[:: 8 if self.quick else 2] if slow else self.steps
 
         def measure() -> Array:
             with common.silence():
-                return np.array([answer.seconds for answer in common.replay(make(settings), steps)])
+                return np.array([answer.seconds for answer in common.replay(make(choice.settings), steps)])
 
         def stepper() -> Stepper:
             with common.silence():
-                return common.InClosedLoop(self.controller("double"), make(settings))
+                return common.InClosedLoop(self.controller("double"), make(choice.settings))
 
-        chosen = ", ".join(f"{option}={value}" for option, value in settings.items())
-        return Entry(name, measure, stepper, f"{chosen} (best of {tried})" if tried else "", slow)
+        chosen = ", ".join(f"{option}={value}" for option, value in choice.settings.items())
+        chosen += f" (best of {choice.tried}{'' if choice.accurate else '; none was accurate enough'})"
+        return Entry(name, measure, stepper, chosen if choice.tried else "", slow)
 
     def _exact(self, hard: bool) -> list[Answer]:
-        """Each step's QP, solved tightly. Hard limits are judged only on the steps that can keep them."""
-        exact = common.replay(
-            _acados(self.problem, self._name, self.folder).solver(acados.AS_EXPORTED), self.steps
-        )
+        """Each step's QP, solved tightly."""
+        solver = _acados(self.problem, self._name, self.folder).solver(acados.AS_EXPORTED)
+        exact = common.replay(solver, self.steps)
+        return self._within_limits(self.steps, exact) if hard else exact
+
+    def _within_limits(self, steps: Sequence[Step], exact: Sequence[Answer]) -> list[Answer]:
+        """Hard limits are judged only on the steps whose exact answer keeps them."""
         return [
-            dataclasses.replace(answer, solved=False)
-            if hard and self._row_room(step, answer.x, answer.u).min() < -1e-6
-            else answer
-            for step, answer in zip(self.steps, exact, strict=True)
+            dataclasses.replace(
+                answer, solved=answer.solved and self._row_room(step, answer.x, answer.u).min() > -1e-6
+            )
+            for step, answer in zip(steps, exact, strict=True)
         ]
 
     def acados(self) -> Iterator[Entry]:
@@ -168,11 +171,11 @@ class Comparison:
             these = [start for start in starts if start["soft"] == soft]
             exact = self._exact(hard=not soft)
             if any(answer.solved for answer in exact):
-                found = common.best_settings(
-                    self.problem, builder.solver, these, choices, self.steps, exact, 1 if self.quick else 2
-                )
-                yield self._rival(name, builder.solver, *found)
-        yield self._rival("acados, as hgpmpc exports it", builder.solver, acados.AS_EXPORTED, 0)
+                found = common.best_settings(self.problem, builder.solver, these, choices, self.steps, exact)
+                yield self._rival(name, builder.solver, found)
+        yield self._rival(
+            "acados, as hgpmpc exports it", builder.solver, common.Choice(acados.AS_EXPORTED, 0, True)
+        )
 
     def nonlinear(self) -> Iterator[Entry]:
         program = cache(partial(nonlinear.Program, self.problem, self.steps[0]))
@@ -182,13 +185,13 @@ class Comparison:
 
         built = cache(lambda items: nonlinear.Nonlinear(program(dict(items)["soft"]), dict(items)))
         sample = self.steps[:: len(self.steps) // (3 if self.quick else 8)]
-        exact = common.replay(make(nonlinear.EXACT), sample)
+        exact = self._within_limits(sample, common.replay(make(nonlinear.EXACT), sample))
         for name in ("fatrop", "IPOPT"):
             starts, choices = nonlinear.search_space(name.lower())
             found = common.best_settings(
-                self.problem, make, starts, {} if self.quick else choices, sample, exact, 1
+                self.problem, make, starts, {} if self.quick else choices, sample, exact
             )
-            yield self._rival(name, make, *found, slow=True)
+            yield self._rival(name, make, found, slow=True)
 
     def linear(self) -> Iterator[Entry]:
         for name, kind in (("OSQP", linear.Osqp), ("DAQP", linear.Daqp), ("TinyMPC", linear.TinyMpc)):
@@ -199,7 +202,7 @@ class Comparison:
                 found = common.best_settings(
                     self.problem, make, kind.starts, kind.choices, self.steps, self._exact(hard=True)
                 )
-                yield self._rival(name, make, *found)
+                yield self._rival(name, make, found)
 
 
 _made: dict[tuple[str, ...], Any] = {}

@@ -20,6 +20,9 @@ SHARE = 0.99
 """The share of the steps in which a setting must reach that accuracy."""
 
 Settings = dict[str, Any]
+Score = tuple[float, float]
+"""How many steps too many are inaccurate, and the median time. Less is better."""
+WORST: Score = (np.inf, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,18 +81,31 @@ def replay(solver: Solver, steps: Sequence[Step]) -> list[Answer]:
         return [solver.solve(step) for step in steps]
 
 
-def accurate_share(problem: Problem, answers: Sequence[Answer], exact: Sequence[Answer]) -> float:
-    """The share of the steps whose first input is right, among those that have an exact answer."""
+@dataclass(frozen=True)
+class Choice:
+    """The outcome of a search."""
+
+    settings: Settings
+    tried: int
+    accurate: bool
+
+
+def _score(
+    problem: Problem, solver: Solver, steps: Sequence[Step], exact: Sequence[Answer], to_beat: Score
+) -> Score:
+    """Try a solver, and give up as soon as it cannot beat another's score."""
     span = (problem.upper - problem.lower)[problem.nx :]
-    return float(
-        np.mean(
-            [
-                answer.solved and bool((np.abs(answer.u[0] - wanted.u[0]) <= ACCURACY * span).all())
-                for answer, wanted in zip(answers, exact, strict=True)
-                if wanted.solved
-            ]
-        )
-    )
+    allowed = int((1 - SHARE) * sum(wanted.solved for wanted in exact))
+    seconds, wrong, slower = [], 0, 0
+    for step, wanted in zip(steps, exact, strict=True):
+        answer = solver.solve(step)
+        near = answer.solved and (np.abs(answer.u[0] - wanted.u[0]) <= ACCURACY * span).all()
+        seconds.append(answer.seconds)
+        wrong += bool(wanted.solved and not near)
+        slower += answer.seconds > to_beat[1]
+        if wrong - allowed > to_beat[0] or (to_beat[0] == 0 and 2 * slower > len(steps)):
+            return WORST
+    return max(wrong - allowed, 0), float(np.median(seconds))
 
 
 def best_settings(
@@ -99,30 +115,29 @@ def best_settings(
     choices: Mapping[str, Sequence[Any]],
     steps: Sequence[Step],
     exact: Sequence[Answer],
-    passes: int = 2,
-) -> tuple[Settings, int]:
-    """The settings with the least median time among the accurate ones, and how many were tried.
+) -> Choice:
+    """The settings with the least median time among the accurate ones, or else the most accurate.
 
-    From each start, one option at a time takes its best value. Where no setting is accurate, the
-    most accurate one wins.
+    From each start, and then once more from the best found, one option at a time takes its best value.
     """
-    scores: dict[tuple[tuple[str, Any], ...], tuple[float, float]] = {}
+    scores: dict[tuple[tuple[str, Any], ...], Score] = {}
 
-    def score(settings: Settings) -> tuple[float, float]:
+    def score(settings: Settings, to_beat: Score = WORST) -> Score:
         key = tuple(sorted(settings.items()))
         if key not in scores:
             with silence():
-                solver = make(settings)
-            answers = replay(solver, steps)
-            shortfall = max(SHARE - accurate_share(problem, answers, exact), 0.0)
-            scores[key] = shortfall, float(np.median([answer.seconds for answer in answers]))
+                scores[key] = _score(problem, make(settings), steps, exact, to_beat)
         return scores[key]
 
-    for settings in starts:
-        score(settings)
-        for option in [option for option in choices if option in settings] * passes:
-            settings = min(({**settings, option: value} for value in choices[option]), key=score)
-    return dict(min(scores, key=scores.__getitem__)), len(scores)
+    def descend(best: Settings) -> Settings:
+        for option in [option for option in choices if option in best]:
+            for value in choices[option]:
+                if score({**best, option: value}, score(best)) < score(best):
+                    best = {**best, option: value}
+        return best
+
+    best = descend(min(map(descend, starts), key=score))
+    return Choice(best, len(scores), score(best)[0] == 0)
 
 
 class InClosedLoop:

@@ -181,10 +181,10 @@ class TinyMpc:
     """
 
     package = "tinympc"
-    starts: Sequence[Settings] = ({"tolerance": 1e-3, "rho": 1.0},)
+    starts: Sequence[Settings] = ({"tolerance": 1e-4, "rho": 1e-3}, {"tolerance": 1e-3, "rho": 1.0})
     choices: dict[str, Sequence[Any]] = {
         "rho": (1e-3, 0.03, 1.0, 3.0),
-        "tolerance": (1e-3, 1e-2, 1e-1),
+        "tolerance": (1e-5, 1e-4, 1e-3, 1e-2, 1e-1),
     }
 
     def __init__(self, model: Prediction, settings: Settings) -> None:
