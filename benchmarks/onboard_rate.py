@@ -13,11 +13,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from study_common import conclude, print_table
-from workloads import machine, scenario_of
+from workloads import machine
 
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
@@ -25,7 +26,8 @@ from hgpmpc.codegen.mapping import map_onnx, update_map
 from hgpmpc.codegen.reference import write_reference
 from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime.files import write_atomic
-from hgpmpc.sim.examples.quad3d.problem import FULL_THRUST
+from hgpmpc.sim import Scenario
+from hgpmpc.sim.examples.quad3d import problem as quad3d
 from hgpmpc.sim.scenario_logs import training_flights
 from hgpmpc.sim.study import flight_samples
 
@@ -34,15 +36,16 @@ MISSED_SHARE = 0.001  # of the deadlines, on a general-purpose kernel
 
 
 def prepare(folder):
-    """Export the controller and write the lap. The GPs are of rates, so they hold at any step."""
-    problem, scenario = scenario_of("quad3d")
-    flights = training_flights(problem, scenario)
-    fast = problem.replace(dt=DT, horizon=HORIZON)
+    """Fit and export the controller, and write the lap."""
+    # At 100 Hz the example's gain would excite the vehicle's lightly damped rate loop, which no model has.
+    R = quad3d.problem.R * np.diag([1, 50, 50, 1])
+    problem = quad3d.problem.replace(dt=DT, horizon=HORIZON, weights=None, Q=quad3d.problem.Q, R=R)
+    runs = [replace(run, plant=quad3d.Crazyflie(run.plant.where, DT)) for run in quad3d.scenario.training]
+    flights = training_flights(problem.replace(horizon=2), Scenario(runs, training=runs))
     model = fit(problem, [flight_samples(flight, name, True) for name, flight in flights.items()])[0]
-    model = model.replace(problem=fast, evidence_weight=model.evidence_weight * DT / problem.dt)
     export(model, folder / "controller")
-    lap = scenario.runs[-1].resolve(fast)
-    write_reference(folder / "lap.csv", fast, lap)
+    lap = quad3d.scenario.runs[-1].resolve(problem)
+    write_reference(folder / "lap.csv", problem, lap)
     return model, lap
 
 
@@ -52,19 +55,22 @@ def flight(folder, model, laps):
     with subprocess.Popen([sys.executable, "-m", "hgpmpc.sim.vehicle"], **pipe) as vehicle:
         files = [folder / "controller", "--reference", folder / "lap.csv", "--logs", folder]
         link = ["--link", "mavlink", "--address", vehicle.stdout.readline().strip()]
-        options = ["--option", "frame=enu", "--option", f"full_thrust={FULL_THRUST}"]
+        options = ["--option", "frame=enu", "--option", f"full_thrust={quad3d.FULL_THRUST}"]
         command = [sys.executable, "-m", "hgpmpc.cli", "run", *files, *link, *options]
         with subprocess.Popen([*command, "--runs", str(laps), "--hold", "0", "--json"], **pipe) as loop:
             os.nice(19)
-            while loop.poll() is None and not (folder / "run-002.csv").exists():
+            mapped = False
+            while loop.poll() is None and vehicle.poll() is None:
+                if not mapped and (folder / "run-002.csv").exists():
+                    samples = read_samples(model.problem, folder / "run-001.csv", labels=False)
+                    write_atomic(folder / "controller" / "map.onnx", map_onnx(update_map(model, samples)[0]))
+                    mapped = True
                 time.sleep(0.2)
-            if loop.poll() is None:
-                samples = read_samples(model.problem, folder / "run-001.csv", labels=False)
-                write_atomic(folder / "controller" / "map.onnx", map_onnx(update_map(model, samples)[0]))
+            loop.terminate()  # it would stand by for ever for a vehicle that has given up
             report = json.loads(loop.stdout.read())
         if not report.get("runs"):
             vehicle.kill()
-            sys.exit(f"The loop did not fly: {report}")
+            sys.exit(f"The loop did not fly. Is the machine too busy for a simulation in real time? {report}")
         return report, json.loads(vehicle.stdout.read())
 
 
@@ -79,7 +85,8 @@ def lap_row(number, run, lap):
     label = f"{number}{', new map' if run['new_map'] else ''}"
     stale = run["statuses"].get("stale_state", 0)
     rms = f"{100 * np.sqrt(np.nanmean(np.sum(error**2, axis=1))):.1f}"
-    return [label, run["steps"], run["missed_deadlines"], stale, latency, rms]
+    solved = sum(run["statuses"].get(status, 0) for status in ("ok", "margin_unmet", "limit_unmet"))
+    return [label, run["steps"], solved, run["missed_deadlines"], stale, latency, rms]
 
 
 def main():
@@ -92,14 +99,20 @@ def main():
         report, vehicle = flight(Path(scratch), model, laps)
         rows = [lap_row(number, run, lap) for number, run in enumerate(report["runs"], start=1)]
     latency = "Latency, ms: median / 99% / worst"
-    print_table(["Lap", "Steps", "Missed deadlines", "Stale states", latency, "RMS error, cm"], rows)
-    timing = report["timing"]
+    print_table(
+        ["Lap", "Steps", "Solved", "Missed deadlines", "Stale states", latency, "RMS error, cm"], rows
+    )
+    timing, received = (
+        report["timing"],
+        vehicle["received"]["SET_ATTITUDE_TARGET"] - 1,
+    )  # less the parting one
     print(
-        f"With the stand-by: {timing['commands']:,} commands sent, {vehicle['received']['SET_ATTITUDE_TARGET'] - 1:,} "
+        f"With the stand-by: {timing['commands']:,} commands sent, {received:,} "
         f"received, {timing['missed_deadlines']} deadlines missed. The simulator was at most "
         f"{1e3 * vehicle['fell_behind']:.0f} ms behind. {machine()}.\n"
     )
     goals = {
+        "the vehicle stays within 0.5 m RMS of every lap": all(float(row[-1]) < 50 for row in rows),
         f"every lap is flown (the outcome was: {report['outcome']})": report["outcome"] == "finished",
         f"at most {MISSED_SHARE:.1%} of the deadlines are missed": timing["missed_deadlines"]
         <= MISSED_SHARE * timing["commands"],

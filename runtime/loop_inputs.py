@@ -50,6 +50,8 @@ def read_full_reference(
 
 def _rows_from_header(path: Path, text: str, names: Sequence[str]) -> list[tuple[int, list[str]]]:
     """The header and the filled rows below it, with their line numbers, split by whichever delimiter fits."""
+    lowered = [name.lower() for name in names]  # case counts only where it tells two names apart
+    spelling = {name.lower(): name for name in names if lowered.count(name.lower()) == 1}
     for delimiter in ",;\t":
         reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
         try:
@@ -57,9 +59,10 @@ def _rows_from_header(path: Path, text: str, names: Sequence[str]) -> list[tuple
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: not CSV: {error}") from error
         rows = [row for row in rows if any(row[1])]
-        for index, (_, cells) in enumerate(rows):
-            if len(set(names) & set(cells)) > 1:
-                return rows[index:]
+        for index, (line, cells) in enumerate(rows):
+            header = [spelling.get(cell.lower(), cell) for cell in cells]
+            if len(set(names) & set(header)) > 1:
+                return [(line, header), *rows[index + 1 :]]
     raise InputError(f"{path}: no header with the columns {', '.join(names)}; {_REMEDY}")
 
 

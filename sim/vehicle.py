@@ -120,9 +120,9 @@ def main() -> None:
     argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter).parse_args()
     from .examples.quad3d import problem as example
 
-    dt = 0.005
+    dt = 1 / example.RATE_LOOP
     start = np.r_[[example.lap.points[name][0] for name in "xyz"], np.zeros(6)]
-    vehicle = Vehicle(example.Crazyflie(dt=dt, rate=1 / dt), start, dt, example.FULL_THRUST)
+    vehicle = Vehicle(example.Crazyflie(dt=dt), start, dt, example.FULL_THRUST)
     print(vehicle.address, flush=True)
     with contextlib.closing(vehicle), contextlib.suppress(KeyboardInterrupt):
         behind = vehicle.serve()

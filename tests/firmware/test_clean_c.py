@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wvla", "-Wdouble-promotion", "-Wframe-larger-than=1024", "-Werror", "-pedantic"]
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wvla", "-Wdouble-promotion", "-Werror"]
+STRICT += ["-Wframe-larger-than=1024"]
 CORTEX_M4 = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"]
 NAMES = ["quad2d", "boat"]
 MATHS = "sqrt|exp|log|fabs|floor|ceil|sin|cos|sincos|tanh|fmin|fmax|pow|erfc?"

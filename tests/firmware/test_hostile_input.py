@@ -13,7 +13,7 @@ OUTSIDE = {"quad2d": [4.6, 0, -0.5, 0, 0, 0], "boat": [2.6, 0, 1.4, 0]}
 
 
 class Trial:
-    """A closed loop that checks the limits of every input, and that a plan called OK keeps the state limits."""
+    """A closed loop that checks every input's limits, and those of every plan called OK."""
 
     def __init__(self, model, folder):
         self.problem = problem = model.problem

@@ -200,7 +200,7 @@ def test_a_log_that_cannot_be_written_is_a_warning(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_reference_as_a_spreadsheet_saves_it(tmp_path, encoding):
     (tmp_path / "r.csv").write_bytes(
-        "My lap\r\na; t ;x;note\r\n1;5;2;é\r\n\r\n3;5.1;4;\r\n;;;\r\n".encode(encoding)
+        "My lap\r\nA; t ;x;note\r\n1;5;2;é\r\n\r\n3;5.1;4;\r\n;;;\r\n".encode(encoding)
     )
     x, u = read_full_reference(tmp_path / "r.csv", ["x"], ["a"], 0.1)
     assert (x.tolist(), u.tolist()) == ([[2], [4]], [[1], [3]])

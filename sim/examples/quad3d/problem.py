@@ -56,6 +56,7 @@ problem = Problem(
 
 # The rest is the simulated world. Only `hgpmpc sim` uses it; the controller never sees it.
 
+RATE_LOOP = 200  # Hz, of the vehicle's own controller of body rates
 WINDS = {"west": (1, 4, 0), "middle": (-4, -1, 2), "east": (2, -4, -1.5)}  # each zone's wind, in m/s
 GUST, GUST_TIME = 0.25, 0.5  # standard deviation in m/s, and correlation time in s
 NOISE = np.repeat([0.0005, 0.002, 0.001], 3)  # of the measured position, velocity and angles
@@ -66,10 +67,10 @@ def zones(at):
 
 
 class Crazyflie:
-    """RotorPy's vehicle as a plant. `where` names the zone at a position; the rate loop runs at `rate` Hz."""
+    """RotorPy's vehicle as a plant. `where` names the zone at a position, and a step lasts `dt`."""
 
-    def __init__(self, where=zones, dt=problem.dt, rate=400):
-        self.where, self.dt, self.substeps = where, dt, round(dt * rate)
+    def __init__(self, where=zones, dt=problem.dt):
+        self.where, self.dt, self.substeps = where, dt, max(1, round(dt * RATE_LOOP))
 
     def reset(self, x0, seed):
         from rotorpy.vehicles.crazyflie_params import quad_params
