@@ -10,7 +10,7 @@ from .memory import Memory
 
 _NEIGHBOURS = 6
 _POWER = 4  # of inverse-distance weighting
-_SOFTENING = 0.06  # reaches; nearer samples count alike
+_SOFTENING = 0.03  # reaches; nearer samples count alike
 _MOST_REACH = 0.2  # of the visited ground's width
 _REACH_PER_DEPTH = 1.5
 FADE = 2.5  # reaches, at which a sample's word has faded to nothing

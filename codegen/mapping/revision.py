@@ -16,8 +16,7 @@ SURE = 0.9
 _CERTAIN = 0.99  # of a label that is to overturn what earlier runs showed
 _SAME_GROUND = (0.03, 0.2)  # the least and most distance at which two routes count as crossing one place
 _SPREAD = 1.5  # how far from a contradiction its patch is taken to have changed
-_COVER = 0.1  # how near a new sample must be to take an old one's place
-_AGEING = 0.7  # the share of its weight that a covered sample loses; all of it if the new one differs
+_AGEING = 0.7  # the share of its weight that a covered sample loses
 
 
 def revise(old: Memory, run: Memory, extent: np.ndarray, reach: np.ndarray | None) -> tuple[Field, int]:
@@ -31,12 +30,22 @@ def revise(old: Memory, run: Memory, extent: np.ndarray, reach: np.ndarray | Non
         stride = np.quantile(np.linalg.norm(strides / before, axis=1), 0.75) if len(strides) else 0.0
         near = float(np.clip(stride, *_SAME_GROUND))
         old, overturned = _overturn(Field(old, before), run, near)
-        gap, nearest = _nearest(old.points / before, run.points / before)
-        differing = np.abs(old.labels - run.labels[nearest]).sum(axis=1) / 2
-        loss = _AGEING + (1 - _AGEING) * differing
-        old = old.weighed(1 - loss * np.exp(-((gap / _COVER) ** 2)))
+        old = old.weighed(_ageing(old, run, before, near))
     memory = old.joined(run).thinned(scale)
     return Field(memory, choose_reach(memory, scale) if reach is None else reach), overturned
+
+
+def _ageing(old: Memory, run: Memory, reach: np.ndarray, near: float) -> np.ndarray:
+    """The share of its weight that each old sample keeps.
+
+    It loses most where the run came close, and all if the run's samples on both sides name another mode:
+    that is how a border that has moved a little is followed.
+    """
+    from scipy.spatial import KDTree
+
+    gaps, nearest = KDTree(run.points / reach).query(old.points / reach, [1, min(2, len(run))])
+    differing = np.abs(old.labels[:, None] - run.labels[nearest]).sum(axis=2).min(axis=1) / 2
+    return (1 - _AGEING * np.exp(-((2 * gaps[:, 0] / near) ** 2))) * (1 - differing * (gaps[:, 0] < near))
 
 
 def _contradictions(field: Field, run: Memory, near: float) -> tuple[np.ndarray, np.ndarray]:

@@ -5,10 +5,14 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from hgpmpc.codegen import load_problem
+from hgpmpc.codegen.fitting import fit
 from hgpmpc.codegen.mapping import label
 from hgpmpc.codegen.mapping.chain import chain_posterior, smooth
 from hgpmpc.codegen.mapping.evidence import evidence_of
+from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime.errors import InputError
+from hgpmpc.sim.examples import example_file
 
 
 def line(modes):
@@ -94,3 +98,16 @@ def test_an_empty_log_is_refused(world):
     run = world.run(*line(np.zeros(5)))
     with pytest.raises(InputError, match="no usable samples"):
         label(world.model(), replace(run, t=run.t[:0]))
+
+
+def test_a_real_run_that_the_logs_did_not_cover_is_left_in_doubt(shared):
+    """BorealTC's two ice runs each hold one wheel command, and not the same one."""
+    problem, data = load_problem(example_file("husky")), shared / "data" / "borealtc"
+
+    def run(mode, number):
+        return read_samples(problem, f"{data}/{mode}/imu_{number}.csv+{data}/{mode}/pro_{number}.csv", mode)
+
+    model, _ = fit(problem, [run("ice", "08"), run("snow", "06")])
+    ice, snow = label(model, run("ice", "10")), label(model, run("snow", "15"))
+    assert ice.probabilities[:, 0].mean() > 0.05 and "'ice'" in ice.warnings[0]
+    assert (snow.names == "snow").mean() > 0.95

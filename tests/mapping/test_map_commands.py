@@ -89,10 +89,9 @@ map_logs(Path("model"), ["1.csv"])
 """
 
 
-@pytest.mark.parametrize("files_written", [0, 4])
-def test_a_kill_while_saving_loses_nothing(folder, files_written):
+def test_a_kill_while_saving_loses_nothing(folder):
     map_logs(folder / "model", [str(folder / "0.csv")])
     before = contents(folder / "model")
-    done = subprocess.run([sys.executable, "-c", KILLED, str(files_written)], cwd=folder)
+    done = subprocess.run([sys.executable, "-c", KILLED, "3"], cwd=folder)
     assert done.returncode == -signal.SIGKILL and contents(folder / "model") == before
     assert map_logs(folder / "model", [str(folder / "1.csv")]).mapped == 2

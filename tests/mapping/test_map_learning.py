@@ -70,6 +70,14 @@ def test_one_run_replaces_what_many_showed(world, mapped):
     assert map_probabilities(model, route + 0.04)[np.arange(160), changed].mean() > 0.95
 
 
+@pytest.mark.parametrize("distance", [0.25, 0.6])
+def test_a_border_that_has_moved_follows_in_one_run(world, mapped, distance):
+    route = world.loop() + [0.03, 0.04]
+    model, _ = learn(mapped, world.run(route, world.zones(route - [distance, 0]), seed=1))
+    taken = world.path((1.55, 0.52), (1.42 + distance, 0.52), count=20)
+    assert accuracy(model, taken, 0) > 0.9
+
+
 def test_weak_evidence_adds_up_over_runs(world):
     route, truth = world.loop(), world.zones(world.loop()) % 2
     model, scores = world.model(2, noise=2.0), []

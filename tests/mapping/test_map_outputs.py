@@ -10,8 +10,10 @@ import onnx
 import onnxruntime
 import pytest
 
+from hgpmpc.codegen.export import export
 from hgpmpc.codegen.mapping import MapperSettings, map_blob, map_onnx, map_probabilities, update_map
 from hgpmpc.codegen.mapping.onboard import compile_map
+from hgpmpc.runtime import Controller
 
 HEADER = """
 #include <stddef.h>
@@ -156,3 +158,38 @@ def test_a_blob_replaces_the_map_only_if_whole_and_made_for_it(world, tmp_path):
     np.testing.assert_array_equal(padded, whole)
     assert all(answer is None for answer in others[: len(refused)])
     assert all(answer is None or np.allclose(answer.sum(axis=1), 1) for answer in others)
+
+
+FIRMWARE = """
+#include <stdio.h>
+#include "world.h"
+static uint8_t blob[16384];
+static world_t c;
+int main(void) {
+    const size_t size = fread(blob, 1, sizeof blob, stdin);
+    const world_real_t x[] = {3.5, 3, 0, 0, 3.5, 3, 0, 0, 3.5, 3, 0, 0, 3.5, 3, 0, 0}, u_ref[WORLD_N] = {0};
+    world_real_t u[1];
+    world_init(&c);
+    if (world_set_map(&c, blob, size) != WORLD_OK || world_set_map(&c, blob, size - 1) == WORLD_OK) return 1;
+    if (world_step(&c, x, x, u_ref, u) != WORLD_OK) return 2;
+    printf("%.9g", u[0]);
+    return 0;
+}
+"""
+
+
+def test_an_old_export_takes_the_new_map_in_both_forms(world, tmp_path):
+    export(world.model(), tmp_path)
+    newer, _ = update_map(world.model(), world.run(world.loop(), world.zones(world.loop())))
+    (tmp_path / "firmware.c").write_text(FIRMWARE)
+    sources = sorted((tmp_path / "src").glob("*.c"))
+    subprocess.run(["cc", "-std=c99", "-Iinclude", "firmware.c", *sources, "-lm"], cwd=tmp_path, check=True)
+    in_c = float(subprocess.check_output([tmp_path / "a.out"], input=map_blob(newer)))
+
+    def command(source):
+        controller = Controller.load(tmp_path)
+        controller.set_map(source)
+        return controller.step([3.5, 3, 0, 0], [[3.5, 3, 0, 0]] * 4, np.zeros((3, 1))).u[0]
+
+    assert in_c == pytest.approx(command(map_onnx(newer)), rel=1e-4)
+    assert in_c == pytest.approx(2 * command(None), rel=0.1)  # mode 2 pushes twice as hard as the average
