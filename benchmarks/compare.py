@@ -27,7 +27,7 @@ from hgpmpc.sim.loop import Flight, fly
 
 FAMILIES = ("hgpmpc", "acados", "nonlinear", "linear")
 OURS, PYTHON, CONVERGED = "hgpmpc, single", "hgpmpc, single, from Python", "hgpmpc, double, to convergence"
-SOFT, HARD = "acados, soft limits", "acados, hard limits"
+SOFT, HARD, IPOPT = "acados, soft limits", "acados, hard limits", "IPOPT, soft limits"
 
 
 @dataclass
@@ -185,13 +185,17 @@ class Comparison:
 
         built = cache(lambda items: nonlinear.Nonlinear(program(dict(items)["soft"]), dict(items)))
         sample = self.steps[:: len(self.steps) // (3 if self.quick else 8)]
-        exact = self._within_limits(sample, common.replay(make(nonlinear.EXACT), sample))
+        exact = common.replay(make(nonlinear.EXACT), sample)
         for name in ("fatrop", "IPOPT"):
             starts, choices = nonlinear.search_space(name.lower())
-            found = common.best_settings(
-                self.problem, make, starts, {} if self.quick else choices, sample, exact
-            )
-            yield self._rival(name, make, found, slow=True)
+            for start in starts:
+                wanted = exact if start["soft"] else self._within_limits(sample, exact)
+                found = common.best_settings(
+                    self.problem, make, [start], {} if self.quick else choices, sample, wanted
+                )
+                yield self._rival(
+                    f"{name}, {'soft' if start['soft'] else 'hard'} limits", make, found, slow=True
+                )
 
     def linear(self) -> Iterator[Entry]:
         for name, kind in (("OSQP", linear.Osqp), ("DAQP", linear.Daqp), ("TinyMPC", linear.TinyMpc)):
@@ -277,10 +281,10 @@ def print_summary(results: dict[str, dict[str, Entry]]) -> None:
             ratio(entries, [SOFT, HARD]),
             ratio(entries, [SOFT, HARD], measure="p99"),
             ratio(entries, [SOFT, HARD], PYTHON),
-            ratio(entries, ["IPOPT"]),
+            ratio(entries, [IPOPT, "IPOPT, hard limits"]),
             *(
                 f"{entries[OURS].cost / entries[name].cost - 1:+.2%}" if name in entries else "-"
-                for name in (CONVERGED, "IPOPT")
+                for name in (CONVERGED, IPOPT)
             ),
         ]
         for case, entries in results.items()
@@ -291,9 +295,9 @@ def print_summary(results: dict[str, dict[str, Entry]]) -> None:
         "Fastest acados",
         "The same, 99th percentile",
         "The same, hgpmpc from Python",
-        "IPOPT",
+        "Fastest IPOPT",
     ]
-    print_table(["Run", *headers, "Cost over its own converged", "Cost over IPOPT's"], rows)
+    print_table(["Run", *headers, "Cost over its own converged", "Cost over IPOPT's, soft"], rows)
 
 
 def main() -> None:
