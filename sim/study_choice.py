@@ -81,8 +81,9 @@ def parse_settings(assignments: list[str]) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     for assignment in assignments:
         if assignment == "paper":
-            default, paper = asdict(ControllerSettings()), run_time_settings(ControllerSettings.paper())
-            settings |= {n: v for n, v in paper.items() if isinstance(v, bool) or v != default[n]}
+            paper = run_time_settings(ControllerSettings.paper())
+            # The solver's budget and tolerances are no part of the method, so they stay as exported.
+            settings |= {n: v for n, v in paper.items() if isinstance(v, bool) or n == "margin_stages"}
             continue
         name, _, text = assignment.partition("=")
         try:

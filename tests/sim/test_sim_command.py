@@ -4,6 +4,7 @@ import base64
 import contextlib
 import json
 import shlex
+from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -20,7 +21,7 @@ from hgpmpc.codegen.problem_file import load_problem
 from hgpmpc.codegen.reference import read_reference, write_reference
 from hgpmpc.runtime import Controller
 from hgpmpc.runtime.errors import InputError
-from hgpmpc.sim import Reference, fly
+from hgpmpc.sim import Reference, Scenario, fly
 from hgpmpc.sim.plant import ModelPlant
 from hgpmpc.sim.scenario import load_scenario
 from hgpmpc.sim.scenario_logs import Pilot, folder_files
@@ -152,8 +153,11 @@ def test_track_flies_the_compiled_in_reference_and_no_other(setup, cart_file, tm
     export(setup.model, tmp_path / "tables", reference=lap)
     tracking = Choice(maps="keep", track=True)
     outcome = simulate(tmp_path / "tables", tmp_path / "out", tracking, Seeds(), quiet, cart_file, lap)
-    on_board = fly_setup(setup, Choice(maps="keep"), seed=0).runs[1].flight
-    assert outcome.runs[0].cost == pytest.approx(on_board.cost, rel=0.15)
+    alone = replace(setup, scenario=Scenario(setup.scenario.runs[1:]))
+    on_board = (
+        fly_setup(alone, Choice(maps="keep", settings=parse_settings(["paper"])), seed=0).runs[0].flight
+    )
+    assert outcome.runs[0].cost == pytest.approx(on_board.cost, rel=0.002)
     write_reference(lap, problem, Reference(0.9 * reference.x, reference.u))
     with pytest.raises(InputError, match="that same --reference"):
         simulate(tmp_path / "tables", tmp_path / "out", tracking, Seeds(), quiet, cart_file, lap)
