@@ -66,7 +66,8 @@ static int beyond(int j, const double *w, double share) {
     return !(value >= constraint_lower[j] - slack && value <= constraint_upper[j] + slack);
 }
 
-static void check_input(const real *u) {
+/* Returns whether all of the input's limits could be kept at once. */
+static int check_input(const real *u) {
     double w[WW] = {0};
     int last_within = have_last_input;
     for (int i = 0; i < NU; i++) {
@@ -77,14 +78,16 @@ static void check_input(const real *u) {
     for (int i = 0; i < NU; i++) w[WX + i] = u[i];
     for (int j = NU; j < NC; j++) /* from a last input outside the limits, the rate limits give way */
         if (on_inputs[j] && (j < NU + ROWS || last_within)) check(!beyond(j, w, 1e-5), OUTSIDE_LIMITS, j);
+    return last_within || !have_last_input;
 }
 
-static void check_solved(int status, const real *x, const real *u) {
+static void check_solved(int status, const real *x, const real *u, int keepable) {
     static real x_plan[(N + 1) * NX], u_plan[N * NU];
     double strayed, cost, allowed, least, floor = 0;
     PUBLIC(plan)(&controller, x_plan, u_plan);
     strayed = load_plan(&controller, x_plan, u_plan);
-    for (int i = 0; i < NU; i++) check(fabs(u[i] - u_plan[i]) <= 1e-3 * span[NX + i], WRONG_START, u[i] - u_plan[i]);
+    for (int i = 0; i < NU && (keepable || status < 2); i++)
+        check(fabs(u[i] - u_plan[i]) <= 1e-3 * span[NX + i], WRONG_START, u[i] - u_plan[i]);
     for (int i = 0; i < NX && !DELAYED; i++) {
         const double error = (double)x_plan[i] - x[i];
         check(is_angle[i] ? fabs(remainder(error, 6.283185307179586)) < 1e-6 * (10 + fabs(x[i])) : error == 0, WRONG_START, error);
@@ -104,6 +107,8 @@ static void check_solved(int status, const real *x, const real *u) {
     check(strayed <= STRAYING * cost + floor, STRAYS, strayed / cost);
     allowed = COST_GAP * cost + floor;
     least = least_cost(&controller, cost, allowed / 10);
+    for (int tries = 0; !(cost - least <= allowed) && tries < 5 && raise_hard_prices(&controller, 1e4); tries++)
+        least = least_cost(&controller, cost, allowed / 10);
     check(!isnan(least), UNDECIDED, cost);
     check(!(cost - least > allowed), NOT_OPTIMAL, cost / least);
 }
@@ -138,7 +143,7 @@ static void one_step(double *state, const double *goal, int spoil_in_100) {
     const int spoilt = below(100) < spoil_in_100 ? below(6) : -1;
     real x[NX], u[NU], applied[NU] = {0};
     double z[NZ], size;
-    int status;
+    int status, keepable;
     if (spoilt == 5) draw(state, 1.2); /* a jump in the estimate */
     for (int i = 0; i < NX; i++) x[i] = (real)(state[i] + 1e-3 * span[i] * uniform());
     for (int i = 0; i < (N + 1) * NX; i++) x_ref[i] = (real)goal[i % NX];
@@ -150,7 +155,8 @@ static void one_step(double *state, const double *goal, int spoil_in_100) {
         for (int i = 0; i < NU; i++) applied[i] = (real)(middle[NX + i] + span[NX + i] * uniform() / 2);
         if (spoilt == 4) spoil(applied, NU);
         PUBLIC(set_applied)(&controller, applied);
-        if (!DELAYED && largest(applied, NU) <= 1e12) memcpy(last_input, applied, sizeof applied), have_last_input = 1;
+        if (!(DELAYED && have_last_input) && largest(applied, NU) <= 1e12)
+            memcpy(last_input, applied, sizeof applied), have_last_input = 1;
     }
     size = fmax(fmax(largest(x, NX), largest(applied, NU)), fmax(largest(x_ref, (N + 1) * NX), largest(u_ref, N * NU)));
     status = (int)PUBLIC(step)(&controller, x, x_ref, u_ref, u);
@@ -158,11 +164,11 @@ static void one_step(double *state, const double *goal, int spoil_in_100) {
     if (status < 0 || status > 5) abort();
     statuses[status]++;
     hostile_steps += spoilt >= 0;
-    check_input(u);
+    keepable = check_input(u);
     check(controller.info.iterations <= options.max_iterations * options.sqp_iterations, TOO_MANY_ITERATIONS, controller.info.iterations);
     check(size < 1e13 || status == 4, BAD_ARGUMENT_SOLVED, size);
     check(size > 1e4 || status != 4, GOOD_ARGUMENT_REFUSED, size);
-    if (status <= 2) check_solved(status, x, u);
+    if (status <= 2) check_solved(status, x, u, keepable);
 
     memcpy(last_input, u, sizeof u), have_last_input = 1;
     for (int i = 0; i < NZ; i++) z[i] = i < NX ? state[i] : u[i - NX];

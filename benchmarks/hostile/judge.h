@@ -12,6 +12,7 @@ typedef struct {
 } judged_t;
 
 static judged_t stages[N + 1];
+static double prices[NC];   /* of a unit of violation */
 static double face[NC][WW]; /* a constraint's value is face . w */
 
 static int place(int i) { return i < NX ? i : i + NU; } /* of z[i] in w */
@@ -70,7 +71,7 @@ static double objective(const controller_t *c, double forgiven) {
         sum += tracking(c, k, g, H);
         for (int side = 0; side < SIDES; side++)
             if (applies(c, k, side))
-                sum += c->price[side % NC] * fmax(0, overshoot(c, k, side, stages[k].w) - forgiven * c->tolerance[side % NC]);
+                sum += prices[side % NC] * fmax(0, overshoot(c, k, side, stages[k].w) - forgiven * c->tolerance[side % NC]);
     }
     return sum;
 }
@@ -148,7 +149,7 @@ static double least_cost(const controller_t *c, double first_cost, double accura
     for (int k = 0; k <= N; k++) memset(stages[k].weight, 0, sizeof stages[k].weight);
     for (int k = 0; k <= N; k++) memset(stages[k].target, 0, sizeof stages[k].target);
     EACH_SIDE {
-        const double price = c->price[i % NC], over = overshoot(c, k, i, s->w), unit = mu / price;
+        const double price = prices[i % NC], over = overshoot(c, k, i, s->w), unit = mu / price;
         s->slack[i] = fmax(-over, 0) + unit + sqrt(mu / c->curvature[i % NC]);
         s->force[i] = fmin(mu / s->slack[i], price / 2);
         s->excess[i] = fmax(over, 0) + 2 * unit;
@@ -156,20 +157,20 @@ static double least_cost(const controller_t *c, double first_cost, double accura
     for (int iteration = 0; iteration < 200; iteration++) {
         double length = 1, products = 0;
         EACH_SIDE {
-            const double spare = c->price[i % NC] - s->force[i];
+            const double spare = prices[i % NC] - s->force[i];
             s->weight[i] = 1 / (s->excess[i] / spare + s->slack[i] / s->force[i]);
             s->target[i] = mu / spare - mu / s->force[i] - overshoot(c, k, i, s->w) - s->force[i] / s->weight[i];
         }
         newton(c);
         for (int moving = 0; moving < 2; moving++) EACH_SIDE {
-            const double spare = c->price[i % NC] - s->force[i];
+            const double spare = prices[i % NC] - s->force[i];
             const double change = (i < NC ? 1 : -1) * dot(face[i % NC], s->change, WW);
             const double force = s->weight[i] * (change - s->target[i]) - s->force[i];
             const double slack = (mu - s->slack[i] * force) / s->force[i] - s->slack[i];
             const double excess = (mu + s->excess[i] * force) / spare - s->excess[i];
             if (moving) {
                 s->force[i] += length * force, s->slack[i] += length * slack, s->excess[i] += length * excess;
-                products += s->slack[i] * s->force[i] + s->excess[i] * (c->price[i % NC] - s->force[i]);
+                products += s->slack[i] * s->force[i] + s->excess[i] * (prices[i % NC] - s->force[i]);
             } else {
                 const double fastest = fmax(fmax(-force / s->force[i], force / spare), fmax(-slack / s->slack[i], -excess / s->excess[i]));
                 if (fastest * length > 0.99) length = 0.99 / fastest;
@@ -184,10 +185,19 @@ static double least_cost(const controller_t *c, double first_cost, double accura
     return NAN;
 }
 
+/* The inputs' bounds are hard. If the judge's solution has paid to leave them, raises their prices and says so. */
+static int raise_hard_prices(const controller_t *c, double factor) {
+    int left = 0;
+    EACH_SIDE left |= i % NC < NU && !(overshoot(c, k, i, s->w) <= c->tolerance[i % NC]);
+    for (int j = 0; left && j < NU; j++) prices[j] *= factor;
+    return left;
+}
+
 /* Loads the plan and linearises where the controller last did. Returns how far the plan is from obeying the
  * nonlinear model, as a cost. */
 static double load_plan(const controller_t *c, const real *x_plan, const real *u_plan) {
     double strayed = 0;
+    for (int j = 0; j < NC; j++) prices[j] = c->price[j];
     for (int k = 0; k <= N; k++) {
         double *w = stages[k].w;
         for (int i = 0; i < NX; i++) w[i] = x_plan[k * NX + i];

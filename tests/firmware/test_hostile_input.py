@@ -87,16 +87,18 @@ def test_with_no_state_the_last_good_plan_is_flown_to_its_end(trial):
     assert set(trial.steps(5, x=nowhere)) == {Status.BAD_INPUT}
 
 
-def test_with_no_reference_the_plan_has_feedback(trial, models):
-    """A push after the last good plan is answered nearly as a controller with a good reference answers it."""
-    pushed, inputs = np.eye(trial.problem.nx)[0] * 0.02, []
-    for push, x_ref in ((0, np.nan), (pushed, np.nan), (0, 1), (pushed, 1)):
-        twin = Trial(models[trial.problem.name], trial.controller.folder)
-        twin.controller.configure(correction=False, slope=False)
-        twin.steps(60)
-        inputs.append(twin.step(x=twin.x + push, x_ref=x_ref * twin.arguments["x_ref"]).u)
-    answer = inputs[3] - inputs[2]
-    np.testing.assert_allclose(inputs[1] - inputs[0], answer, atol=0.3 * np.abs(answer).max())
+def test_with_no_reference_the_plan_has_feedback(trial):
+    """A small push off a plan at rest is answered as it would be with a good reference."""
+    trial.controller.configure(learnt=False)
+    inputs = {}
+    for x_ref in (trial.goal, np.nan * trial.goal):
+        trial.controller.reset()
+        trial.last = None
+        at_rest = trial.step(x=trial.goal).u
+        result = trial.step(x=trial.goal + 0.01 * np.eye(len(trial.goal))[0], x_ref=x_ref)
+        inputs[result.status] = result.u - at_rest
+    assert np.abs(inputs[Status.OK]).max() > 1e-4
+    np.testing.assert_allclose(inputs[Status.BAD_INPUT], inputs[Status.OK], rtol=0.02)
 
 
 def test_a_start_outside_the_limits_is_reported_and_left(trial):

@@ -70,8 +70,8 @@ def lean_python(tmp_path_factory):
             with contextlib.suppress(FileExistsError):
                 (site / top).symlink_to(distribution.locate_file(top))
     python = [folder / "env" / "bin" / "python", "-I"]
-    absent = "import importlib.util as u; assert not any(map(u.find_spec, 'casadi scipy typer rich jinja2'.split()))"
-    subprocess.run([*python, "-c", absent], check=True)
+    absent = "import sys, importlib.util as u; assert not any(map(u.find_spec, sys.argv[1:]))"
+    subprocess.run([*python, "-c", absent, "casadi", "scipy", "typer", "rich", "jinja2"], check=True)
     return python
 
 
