@@ -14,8 +14,8 @@
 #define COST_GAP 0.01 /* a solved plan costs at most this share more than the QP's optimum... */
 #define STRAYING 0.05 /* ...and its departure from the nonlinear model costs at most this share of it */
 
-enum { OUTSIDE_LIMITS, TOO_MANY_ITERATIONS, BAD_ARGUMENT_SOLVED, GOOD_ARGUMENT_REFUSED, WRONG_START, HIDDEN_VIOLATION, STRAYS,
-       NOT_OPTIMAL, UNDECIDED, FAULTS };
+enum { OUTSIDE_LIMITS, TOO_MANY_ITERATIONS, BAD_ARGUMENT_SOLVED, GOOD_ARGUMENT_REFUSED, WRONG_START,
+       HIDDEN_VIOLATION, STRAYS, NOT_OPTIMAL, UNDECIDED, FAULTS };
 static const char *const fault_names[FAULTS] = {
     "input outside its limits", "too many iterations", "bad argument solved", "good argument refused", "wrong start",
     "hidden violation", "strays from the model", "not optimal", "undecided"};
@@ -90,7 +90,8 @@ static void check_solved(int status, const real *x, const real *u, int keepable)
         check(fabs(u[i] - u_plan[i]) <= 1e-3 * span[NX + i], WRONG_START, u[i] - u_plan[i]);
     for (int i = 0; i < NX && !DELAYED; i++) {
         const double error = (double)x_plan[i] - x[i];
-        check(is_angle[i] ? fabs(remainder(error, 6.283185307179586)) < 1e-6 * (10 + fabs(x[i])) : error == 0, WRONG_START, error);
+        check(is_angle[i] ? fabs(remainder(error, 6.283185307179586)) < 1e-6 * (10 + fabs(x[i])) : error == 0,
+              WRONG_START, error);
     }
     for (int k = 0; k <= N && status < 2; k++)
         for (int j = 0; j < NC; j++) {
@@ -98,7 +99,8 @@ static void check_solved(int status, const real *x, const real *u, int keepable)
             check(!beyond(j, stages[k].w, 1e-3), HIDDEN_VIOLATION, j);
             for (int side = j; status == 0 && side < SIDES; side += NC)
                 if (applies(&controller, k, side))
-                    check(overshoot(&controller, k, side, stages[k].w) <= 1e-3 * constraint_scale[j], HIDDEN_VIOLATION, -j);
+                    check(overshoot(&controller, k, side, stages[k].w) <= 1e-3 * constraint_scale[j],
+                          HIDDEN_VIOLATION, -j);
         }
 
     /* Costs below that of missing every state by a thousandth of its range, at every stage, do not count. */
@@ -165,7 +167,8 @@ static void one_step(double *state, const double *goal, int spoil_in_100) {
     statuses[status]++;
     hostile_steps += spoilt >= 0;
     keepable = check_input(u);
-    check(controller.info.iterations <= options.max_iterations * options.sqp_iterations, TOO_MANY_ITERATIONS, controller.info.iterations);
+    check(controller.info.iterations <= options.max_iterations * options.sqp_iterations,
+          TOO_MANY_ITERATIONS, controller.info.iterations);
     check(size < 1e13 || status == 4, BAD_ARGUMENT_SOLVED, size);
     check(size > 1e4 || status != 4, GOOD_ARGUMENT_REFUSED, size);
     if (status <= 2) check_solved(status, x, u, keepable);

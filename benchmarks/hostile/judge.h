@@ -71,7 +71,8 @@ static double objective(const controller_t *c, double forgiven) {
         sum += tracking(c, k, g, H);
         for (int side = 0; side < SIDES; side++)
             if (applies(c, k, side))
-                sum += prices[side % NC] * fmax(0, overshoot(c, k, side, stages[k].w) - forgiven * c->tolerance[side % NC]);
+                sum += prices[side % NC] *
+                       fmax(0, overshoot(c, k, side, stages[k].w) - forgiven * c->tolerance[side % NC]);
     }
     return sum;
 }
@@ -172,7 +173,8 @@ static double least_cost(const controller_t *c, double first_cost, double accura
                 s->force[i] += length * force, s->slack[i] += length * slack, s->excess[i] += length * excess;
                 products += s->slack[i] * s->force[i] + s->excess[i] * (prices[i % NC] - s->force[i]);
             } else {
-                const double fastest = fmax(fmax(-force / s->force[i], force / spare), fmax(-slack / s->slack[i], -excess / s->excess[i]));
+                const double fastest = fmax(fmax(-force / s->force[i], force / spare),
+                                            fmax(-slack / s->slack[i], -excess / s->excess[i]));
                 if (fastest * length > 0.99) length = 0.99 / fastest;
             }
         }
@@ -201,7 +203,8 @@ static double load_plan(const controller_t *c, const real *x_plan, const real *u
     for (int k = 0; k <= N; k++) {
         double *w = stages[k].w;
         for (int i = 0; i < NX; i++) w[i] = x_plan[k * NX + i];
-        for (int i = 0; i < NU; i++) w[NX + i] = u_plan[(k ? k - 1 : 0) * NU + i], w[WX + i] = k < N ? u_plan[k * NU + i] : 0;
+        for (int i = 0; i < NU; i++)
+            w[NX + i] = u_plan[(k ? k - 1 : 0) * NU + i], w[WX + i] = k < N ? u_plan[k * NU + i] : 0;
     }
     for (int k = 0; k < N; k++) {
         judged_t *s = &stages[k];
