@@ -33,8 +33,8 @@ class ControllerSettings:
     """Margins grow for this many stages and then stay as they are."""
     sqp_iterations: int = 1
     """Linearisations per step. Above 1, the step stops early once it has converged."""
-    max_iterations: int = 40
-    """Factorisations that a step may spend for each of its `sqp_iterations`."""
+    max_iterations: int = 34
+    """The work that a step may spend for each of its `sqp_iterations`, in active-set iterations."""
     penalty: float = 3.0
     """The price of breaking a state limit, relative to the pull that the whole cost could exert on it."""
     tolerance: float = 0.0

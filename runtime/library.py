@@ -101,17 +101,16 @@ def _compile(folder: Path, manifest: Manifest, scratch: Path) -> bytes:
             raise ToolError(f"{compiler[0]} failed on the controller {manifest.name}:\n{done.stderr[-4000:]}")
 
     tuning = {"x86_64": ["-march=native"], "aarch64": ["-mcpu=native"]}.get(platform.machine(), [])
-    flags = [
-        *FLAGS,
-        *tuning,
-        "-fPIC",
-        "-fvisibility=hidden",
-        *(f"-I{d}" for d in ("include", *manifest.include_dirs)),
-    ]
+    includes = [f"-I{directory}" for directory in ("include", *manifest.include_dirs)]
+
+    def compile_one(source: str, target: str) -> None:
+        effort = ["-O1"] if source.endswith(("_trim.c", "_settings.c")) else []  # they are not part of a step
+        run(*FLAGS, *effort, *tuning, *includes, "-fPIC", "-fvisibility=hidden", "-c", source, "-o", target)
+
     sources = [name for name in manifest.files if re.fullmatch(r"(src|host)/[^/]+\.c", name)]
     objects = [str(scratch / f"{index}.o") for index in range(len(sources))]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(lambda source, target: run(*flags, "-c", source, "-o", target), sources, objects))
+        list(pool.map(compile_one, sources, objects))
     run("-shared", *objects, *manifest.libraries, "-lm", "-o", str(scratch / "controller.so"))
     return (scratch / "controller.so").read_bytes()
 

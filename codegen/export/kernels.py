@@ -46,7 +46,7 @@ def write_kernels(problem: Problem, structure: Structure, precision: str) -> Ker
     return Kernels(
         unrolled=unrolled,
         local_square=unrolled and s.nv**2 * (4 if precision == "single" else 8) <= MOST_STACK_BYTES,
-        product_shape=(1, 1) if unrolled else (s.nv, s.nv),
+        product_shape=(1, 1) if unrolled else (2 * s.nv, s.nv),
         constraint_values=writer.constraint_values(),
         add_residual=writer.add_residual(),
         last_rows=writer.row_costs([j for j, on_input in enumerate(s.on_input) if not on_input]),
@@ -58,6 +58,11 @@ def write_kernels(problem: Problem, structure: Structure, precision: str) -> Ker
         covariance=writer.covariance(),
         deviations=writer.deviations(),
     )
+
+
+def _padded(length: int, most: int) -> int:
+    """A row's length rounded up to whole vectors. The entries past the diagonal are never used."""
+    return min(-(-length // 4) * 4, most)
 
 
 def _lower(matrix: str, i: int, j: int) -> str:
@@ -89,15 +94,17 @@ class _Writer:
         return self.sum(((factor, name(i)) for i, factor in enumerate(factors)), start)
 
     def congruence(self, columns: Sequence[Sequence[Entry]], source: str) -> list[str]:
-        """h[m][j] = columns[m] . source . columns[j], for j <= m."""
+        """h[m][j] = columns[m] . source . columns[j], for j <= m. The loops keep every row contiguous."""
         size, count, lines = len(columns[0]), len(columns), []
         if not self.unrolled:
             for m, column in enumerate(columns):
                 total = self.dot(column, lambda i: f"{source}[{i}][i]")
-                lines.append(f"for (int i = 0; i < {size}; i++) T[{m}][i] = {total};")
-            for j, column in enumerate(columns):
-                total = self.dot(column, lambda i: f"T[m][{i}]")
-                lines.append(f"for (int m = {j}; m < {count}; m++) h[m][{j}] = {total};")
+                lines.append(f"ROW(i, {size}) T[{m}][i] = {total};")
+            lines.append(f"for (int i = 0; i < {size}; i++)")
+            lines.append(f"    for (int m = 0; m < {count}; m++) T[{count} + i][m] = T[m][i];")
+            for m, column in enumerate(columns):
+                total = self.dot(column, lambda i: f"T[{count + i}][j]")
+                lines.append(f"ROW(j, {_padded(m + 1, count)}) h[{m}][j] = {total};")
             return lines
         for m, column in enumerate(columns):
             for i in range(size):
@@ -132,7 +139,7 @@ class _Writer:
             ]
         else:
             total = self.sum(((f"P[{n}][i]", f"s->gap[{n}]") for n in range(nx)), "p[i]")
-            lines = [f"for (int i = 0; i < NS; i++) t[i] = {total};"]
+            lines = [f"ROW(i, NS) t[i] = {total};"]
         columns = list(zip(*s.G, strict=True))
         lines += [f"g[{j}] = {self.dot(column, lambda i: f't[{i}]')};" for j, column in enumerate(columns)]
         return lines + self.congruence(columns, "P")
@@ -174,23 +181,7 @@ class _Writer:
     def eliminate(self) -> list[str]:
         ns, nv = self.s.ns, self.s.nv
         if not self.unrolled:
-            return [
-                "for (int i = NV - 1; i >= NS; i--) {",
-                "    real *const gain = s->gain[i - NS];",
-                "    definite &= h[i][i] > 0;",
-                "    pivot = -1 / h[i][i];",
-                "    gain[NV - 1] = pivot * g[i];",
-                "    for (int j = 0; j < i; j++) {",
-                "        gain[j] = pivot * h[i][j];",
-                "        g[j] += gain[j] * g[i];",
-                "        for (int l = 0; l <= j; l++) h[j][l] += gain[j] * h[i][l];",
-                "    }",
-                "}",
-                "for (int j = 0; j < NS; j++) {",
-                "    p[j] = g[j];",
-                "    for (int l = 0; l <= j; l++) P[j][l] = P[l][j] = h[j][l];",
-                "}",
-            ]
+            return self.eliminate_by_rows()
         lines = []
         for i in reversed(range(ns, nv)):
             gain = f"s->gain[{i - ns}]"
@@ -203,6 +194,28 @@ class _Writer:
                 lines += [f"{matrix}[{j}][{m}] = h[{j}][{m}] + t[0] * h[{i}][{m}];" for m in range(j + 1)]
         return lines
 
+    def eliminate_by_rows(self) -> list[str]:
+        ns, nv, lines = self.s.ns, self.s.nv, []
+        for i in reversed(range(ns, nv)):
+            gain = f"s->gain[{i - ns}]"
+            lines += [
+                f"definite &= h[{i}][{i}] > 0;",
+                f"pivot = -1 / h[{i}][{i}];",
+                f"{gain}[NV - 1] = pivot * g[{i}];",
+                f"ROW(j, {_padded(i, nv)}) t[j] = pivot * h[{i}][j];",
+                f"ROW(j, {i}) {gain}[j] = t[j], g[j] += t[j] * g[{i}];",
+            ]
+            for first in range(0, i, 4):
+                lines.append(f"for (int j = {first}; j < {min(first + 4, i)}; j++)")
+                lines.append(f"    ROW(l, {_padded(first + 1, nv)}) h[j][l] += h[{i}][j] * t[l];")
+        return [
+            *lines,
+            "for (int j = 0; j < NS; j++) {",
+            "    p[j] = g[j];",
+            "    for (int l = 0; l <= j; l++) P[j][l] = P[l][j] = h[j][l];",
+            "}",
+        ]
+
     def advance(self) -> list[str]:
         nx, s = self.problem.nx, self.s
         lines = [f"d[{i}] = s->step[{i}];" for i in range(nx)]
@@ -211,9 +224,8 @@ class _Writer:
             law = self.sum(((f"s->gain[{n}][{j}]", f"d[{j}]") for j in range(i)), f"s->gain[{n}][NV - 1]")
             lines.append(f"v[{n}] = d[{i}] = {law};")
         lines += [f"s->step[{nx + n}] = d[{s.ns + n}] += origin[{n}];" for n in range(self.problem.nu)]
-        return lines + [
-            f"x[{i}] = {self.dot(s.G[i], lambda j: f'd[{j}]', f's->gap[{i}]')};" for i in range(nx)
-        ]
+        after = [self.dot(s.G[i], lambda j: f"d[{j}]", f"s->gap[{i}]") for i in range(nx)]
+        return lines + [f"x[{i}] = {total};" for i, total in enumerate(after)]
 
     def covariance(self) -> list[str]:
         s = self.s

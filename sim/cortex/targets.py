@@ -8,7 +8,7 @@ from ...runtime.errors import InputError, ToolError
 
 COMPILER, SIZE, EMULATOR = "arm-none-eabi-gcc", "arm-none-eabi-size", "qemu-system-arm"
 # Under -std=c99, GCC uses the FPU's fused multiply-add only when asked to.
-OPTIMISATION = ("-std=c99", "-O2", "-ffp-contract=fast", "-fno-math-errno")
+OPTIMISATION = ("-std=c99", "-O3", "-ffp-contract=fast", "-fno-math-errno")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ The frame is east-north-up, with a forward-left-up body.
 import casadi as ca
 import numpy as np
 
-from hgpmpc.codegen import Problem
+from hgpmpc.codegen import ControllerSettings, Problem
 from hgpmpc.sim import Route, Run, Scenario
 
 MASS = 0.03  # kg
@@ -52,6 +52,7 @@ problem = Problem(
     residuals={"vx": ["vx"], "vy": ["vy"], "vz": ["vz"]},  # drag follows the air speed along each axis
     map_over=["x", "y"],
     probability=0.99,
+    controller=ControllerSettings(max_iterations=24),  # as much as a Crazyflie has time for
 )
 
 # The rest is the simulated world. Only `hgpmpc sim` uses it; the controller never sees it.
