@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...runtime.errors import ToolError
 from .settings import MapperSettings
 
 _PAPER_WIDTH = 4.0
@@ -59,7 +60,12 @@ class Siren:
         self, points: np.ndarray, labels: np.ndarray, steps: int, settings: MapperSettings
     ) -> Siren:
         """Adam on soft labels. As the authors do, one step in four takes the squared error as its loss."""
-        import torch
+        try:
+            import torch
+        except ImportError as error:
+            raise ToolError(
+                "the paper's mapper needs PyTorch: install hgpmpc with its extra `paper`"
+            ) from error
 
         layers = [torch.tensor(layer, requires_grad=True) for layer in self.layers]
         adam = torch.optim.Adam(layers, lr=settings.learning_rate)

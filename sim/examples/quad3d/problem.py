@@ -2,7 +2,7 @@
 
 The plant is RotorPy (Folk, Paulos and Kumar, MIT licence), with its own Crazyflie parameters, rotor drag,
 motor lag and rate loop. The model below knows none of these, and no wind.
-The frame is east-north-up, with a forward-left-up body.
+The frame is east-north-up, with a forward-left-up body. Flying it needs hgpmpc's extra `rotorpy`.
 """
 
 import casadi as ca

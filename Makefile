@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PARTS := cli codegen runtime sim templates
+# A strict editable install is a tree of links, which mypy can follow. It is made anew when a file is added.
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --config-settings editable_mode=strict --editable
+FILES := $(shell find $(PARTS) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d ' ' -f 1)
+LINKS := build/installed-$(FILES)
+
+.PHONY: demo test lint
+
+demo: $(LINKS)
+	$(BIN)/hgpmpc demo --out build/demo
+
+test: .venv/test-tools $(LINKS)
+	$(BIN)/pytest --quiet --numprocesses auto --dist loadfile
+
+lint: .venv/test-tools $(LINKS)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy $(addprefix --package hgpmpc.,$(PARTS))
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv .venv
+
+.venv/test-tools: .venv/pyvenv.cfg pyproject.toml constraints.txt
+	$(INSTALL) '.[test]'
+	touch $@ $(LINKS)
+
+$(LINKS): .venv/pyvenv.cfg pyproject.toml constraints.txt
+	$(INSTALL) .
+	rm -f build/installed-*
+	touch $@
