@@ -130,6 +130,12 @@ class Problem:
         check.among(given, self.variables, "bounds", "a state or an input")
         self.bounds = {n: check.interval(given[n], f"bounds[{n!r}]") for n in self.variables if n in given}
         self.lower, self.upper = _sides(self.bounds, self.variables)
+        for name in self.angles:
+            lower, upper = self.bounds.get(name, (-math.inf, math.inf))
+            if upper - lower > math.tau + 1e-3 and (lower, upper) != (-math.inf, math.inf):
+                raise InputError(
+                    f"bounds[{name!r}]: an angle that wraps needs two bounds within a turn, or none"
+                )
         self.limits = checked_limits(limits, self.variables)
         self.rows = build_rows(self.states, self.inputs, self.bounds, self.limits)
 
@@ -176,21 +182,18 @@ class Problem:
         states = np.array(x, dtype=float, order="C").reshape(-1, self.nx)
         given = self.parameter_values if parameters is None else np.asarray(parameters, dtype=float)
         inputs = np.asarray(u, dtype=float).reshape(-1, self.nu)
+        arguments = [np.broadcast_to(a, (len(states), a.shape[-1])) for a in (states, inputs, given)]
         result = np.empty_like(states)
-        for start in range(0, len(states), 4096):
-            part = slice(start, start + 4096)
-            size = len(states[part])
+        for start in range(
+            0, len(states), 4096
+        ):  # through raw buffers, which is many times faster than a call
+            parts = [argument[start : start + 4096].flatten() for argument in arguments]
+            size = len(parts[0]) // self.nx
             buffer, evaluate = (self.step if size == 1 else self.step.map(size)).buffer()
-            arguments = [
-                states[part],
-                np.ascontiguousarray(np.broadcast_to(inputs, (len(states), self.nu))[part]),
-                np.array(np.broadcast_to(given, (len(states), len(self.parameters)))[part], order="C"),
-            ]
-            kept = [np.array(argument.ravel()) for argument in arguments]  # the buffer holds raw pointers
-            for index, argument in enumerate(kept):
-                if argument.size:
-                    buffer.set_arg(index, memoryview(argument))
-            buffer.set_res(0, memoryview(result[part].ravel()))
+            for index, part in enumerate(parts):
+                if part.size:
+                    buffer.set_arg(index, part.data)
+            buffer.set_res(0, result[start : start + size].ravel().data)
             evaluate()
         return result[0] if single else result
 

@@ -22,7 +22,8 @@ _KEYWORDS = (
 _TAKEN = (
     "alloca assert complex ctype endian errno features fenv inttypes limits locale math memory setjmp signal "
     "stdarg stdbool stddef stdint stdio stdlib string strings time unistd wchar clock clockid dev div id key "
-    "ldiv lldiv mode off pid ptrdiff size ssize timer uid gid ino nlink fpos wint real acados ocp sim"
+    "ldiv lldiv mode off pid ptrdiff size ssize timer uid gid ino nlink fpos wint real acados ocp sim "
+    "hgpmpc host interior progress qp_outcome reach residual stage"
 )
 
 

@@ -86,6 +86,6 @@ def build_rows(
         matrix=matrix,
         lower=np.array([row.lower for row in rows], dtype=float),
         upper=np.array([row.upper for row in rows], dtype=float),
-        has_input=matrix[:, len(states) :].any(axis=1),
-        has_state=matrix[:, : len(states)].any(axis=1),
+        has_input=np.asarray(matrix[:, len(states) :].any(axis=1)),
+        has_state=np.asarray(matrix[:, : len(states)].any(axis=1)),
     )

@@ -79,7 +79,7 @@ def regulator(problem: Problem) -> Regulator:
         gain = -np.linalg.solve(problem.R + B.T @ cost @ B, B.T @ cost @ A)
         cost = problem.Q + A.T @ cost @ (A + B @ gain)
         cost = (cost + cost.T) / 2
-    return Regulator(x, u, terminal, gain, riccati=solution is not None)
+    return Regulator(x, u, terminal, gain.astype(float), riccati=solution is not None)
 
 
 def _riccati(A: Array, B: Array, Q: Array, R: Array) -> Array | None:

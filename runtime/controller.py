@@ -206,22 +206,23 @@ class Controller:
         matrices = [(m + m.T) / 2 if np.allclose(m, m.T, rtol=1e-7, atol=0) else m for m in matrices]
         if self._refuses("set_weights", np.concatenate([m.ravel() for m in matrices]), P is not None):
             raise InputError(
-                "refused the weights: Q and P must be symmetric and positive semi-definite, R positive definite, "
-                "and Q and R zero off the diagonal wherever the export's were"
+                "refused the weights: Q and P must be symmetric and positive semi-definite, "
+                "R positive definite, and Q and R zero off the diagonal wherever the export's were"
             )
 
     def set_bounds(self, bounds: Mapping[str, Sequence[float | None]]) -> None:
         """Change (lower, upper) of some states, inputs and linear limits. None leaves a side open."""
         merged = merged_into(self._bounds, bounds, "a state, an input or a limit")
         for name, pair in bounds.items():
-            if np.shape(pair) != (2,):
+            if np.array(pair, dtype=object).shape != (2,):
                 raise InputError(f"the bounds of {name!r} must be a pair (lower, upper), not {pair!r}")
             if name in self.manifest.states and name not in self.manifest.rows:
                 raise InputError(f"{name!r} had no entry in the problem's bounds, so it cannot get one now")
             merged[name] = (-np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1])
         if self._refuses("set_bounds", _numbers(list(merged.values()), "the bounds").T):
             raise InputError(
-                f"refused the bounds {dict(bounds)}: they are crossed, or leave the inputs no room"
+                f"refused the bounds {dict(bounds)}: they are crossed, leave an angle's turn, "
+                "or leave out the centre of the limits on inputs"
             )
         self._bounds = merged
 

@@ -22,7 +22,7 @@ FLAGS = ("-std=c99", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapp
 """None of these lets the compiler assume that numbers are finite."""
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int
-_SIGNATURES = {
+_SIGNATURES: dict[str, list[type]] = {
     "init": [],
     "free": [],
     "reset": [],
@@ -141,8 +141,8 @@ class Instance:
         self.close = weakref.finalize(self, opened.hgpmpc_free, self.handle)
         if not ready:
             raise InputError(
-                f"the problem {manifest.name} cannot be solved at its trim point in {manifest.precision} precision: "
-                "its weights or its model's derivatives are too large or too small. Check `trim` and the units"
+                f"the problem {manifest.name} cannot be solved at its trim point in {manifest.precision} "
+                "precision: its weights or derivatives are too large or too small. Check `trim` and the units"
                 + (", or export in double precision." if manifest.precision == "single" else ".")
             )
 

@@ -77,7 +77,7 @@ class Manifest:
         if isinstance(version, int) and version > VERSION:
             raise InputError(f"{path}: has format version {version}, newer than {VERSION}: upgrade hgpmpc")
         if version != VERSION or data.pop("checksum", None) != _checksum(data):
-            raise InputError(f"{path}: is damaged or was edited: its checksum does not match. Export again.")
+            raise InputError(f"{path}: is damaged or was edited: its checksum does not match")
         data["bounds"] = {
             name: (-math.inf if lower is None else lower, math.inf if upper is None else upper)
             for name, lower, upper in data["bounds"]

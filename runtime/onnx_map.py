@@ -36,10 +36,8 @@ def open_map(source: str | Path | bytes, manifest: Manifest) -> MapFunction:
     except Exception as error:  # onnxruntime's errors share no other base
         raise InputError(f"{where}: is not a usable ONNX model: {error}") from error
     for key, names in declared.items():
-        if names != getattr(manifest, key):
-            raise InputError(
-                f"{where}: its {key} are {list(names)}, but the controller's are {list(getattr(manifest, key))}"
-            )
+        if names != (own := getattr(manifest, key)):
+            raise InputError(f"{where}: its {key} are {list(names)}, but the controller's are {list(own)}")
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         return session.run(outputs, {points_name: points.astype(np.float32, copy=False)})[0]

@@ -1,5 +1,6 @@
 """Putting an export on disk: compiled first, and whole or not at all."""
 
+import hashlib
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +16,8 @@ from .sources import Sources, generate
 
 BACKENDS = ("c", "acados")
 PRECISIONS = ("single", "double")
+_STARTING_POINTS = ("example/main.c", "CMakeLists.txt", "README.md")
+"""Generated files that users may make their own."""
 
 
 @dataclass(frozen=True)
@@ -56,18 +59,17 @@ def export(
     folder = Path(out)
     owned = _earlier_files(folder)
     sources = generate(model, backend, precision, reference)
-    for path, content in sources.files.items():
-        existing = folder / path
-        if (
-            path not in owned
-            and existing.exists()
-            and (existing.is_dir() or existing.read_bytes() != content)
-        ):
+    for path in sources.files:
+        if path not in owned and (folder / path).exists():
             raise InputError(
-                f"{existing}: would be overwritten, but no export wrote it. Choose another folder."
+                f"{folder / path}: would be overwritten, but no export wrote it. Choose another folder."
             )
 
     files, warnings, memory = dict(sources.files), list(sources.warnings), None
+    for path in _STARTING_POINTS:
+        if (folder / path).is_file() and _digest(folder / path) != owned[path]:
+            files[path] = (folder / path).read_bytes()
+            warnings.append(f"{folder / path} was edited, so it is kept. Delete it to get the generated one.")
     if library.find_compiler() is None:
         warnings.append("no C compiler was found, so the controller has not been compiled or tried")
     else:
@@ -90,15 +92,25 @@ def export(
     )
 
 
-def _earlier_files(folder: Path) -> set[str]:
-    """The files that an earlier export, or the runtime after it, put into the folder."""
+def _earlier_files(folder: Path) -> dict[str, str]:
+    """The files that an earlier export, or the runtime after it, put into the folder, with any known hash."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file, but a folder is needed")
     if not (folder / MANIFEST).exists():
-        return set()
-    earlier = Manifest.load(folder)
+        return {}
+    try:
+        earlier = Manifest.load(folder)
+    except InputError as error:
+        raise InputError(
+            f"cannot tell which files in {folder} an export wrote, so empty it or choose another. "
+            f"The cause: {error}"
+        ) from error
     built = (path.relative_to(folder).as_posix() for path in library.built_libraries(folder, earlier))
-    return {MANIFEST, *earlier.files, *built}
+    return dict.fromkeys([MANIFEST, *built], "") | earlier.files
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 def _compile_and_try(sources: Sources) -> tuple[dict[str, bytes], int]:

@@ -15,7 +15,8 @@ from .structure import Entry, Structure
 
 MOST_UNROLLED_TERMS = 2000
 MOST_STACK_BYTES = 480
-"""For one kernel's matrix, so that its frame stays under 1 KiB at any optimisation level."""
+MOST_PRODUCTS = 320
+"""For the matrix and the statements of one function, so that its frame stays under 1 KiB."""
 
 
 @dataclass(frozen=True)
@@ -23,15 +24,13 @@ class Kernels:
     """Lists of C statements, named like the places in the templates that take them."""
 
     unrolled: bool
-    local_square: bool
+    small: bool
+    """A stage is factored in one function, with its matrices on the stack."""
     product_shape: tuple[int, int]
     constraint_values: list[str]
     add_residual: list[str]
     last_rows: list[str]
-    propagate: list[str]
-    stage_cost: list[str]
-    move_origin: list[str]
-    eliminate: list[str]
+    factor: list[list[str]]
     advance: list[str]
     covariance: list[str]
     deviations: list[str]
@@ -43,21 +42,44 @@ def write_kernels(problem: Problem, structure: Structure, precision: str) -> Ker
     nonzeros = sum(entry != 0.0 for row in s.G for entry in row)
     unrolled = nonzeros * (s.ns + s.nv // 2) + problem.nu * s.nv**2 // 3 <= MOST_UNROLLED_TERMS
     writer = _Writer(problem, s, precision, unrolled)
+    factor = [
+        "/* The next stage's cost seen from this one: g = G' (p + P gap) and h = G' P G, lower triangle. */",
+        *writer.propagate(),
+        "/* This stage's own cost, and that of its constraints. */",
+        *writer.own_cost(),
+        *writer.row_costs(range(problem.nu, len(s.constraints))),
+        "/* Count each input from its origin: one that is held there keeps its full precision. */",
+        *writer.move_origin(),
+        "/* Minimise over the inputs, last first. What remains is the cost from this stage on. */",
+        *writer.eliminate(),
+    ]
+    fits = s.nv**2 * (4 if precision == "single" else 8) <= MOST_STACK_BYTES
+    small = unrolled and fits and sum(line.count(" * ") for line in factor) <= MOST_PRODUCTS
     return Kernels(
         unrolled=unrolled,
-        local_square=unrolled and s.nv**2 * (4 if precision == "single" else 8) <= MOST_STACK_BYTES,
+        small=small,
         product_shape=(1, 1) if unrolled else (2 * s.nv, s.nv),
         constraint_values=writer.constraint_values(),
         add_residual=writer.add_residual(),
         last_rows=writer.row_costs([j for j, on_input in enumerate(s.on_input) if not on_input]),
-        propagate=writer.propagate(),
-        stage_cost=writer.own_cost() + writer.row_costs(range(problem.nu, len(s.constraints))),
-        move_origin=writer.move_origin(),
-        eliminate=writer.eliminate(),
+        factor=[factor] if small else _in_parts(factor, MOST_PRODUCTS // (3 if unrolled else 6)),
         advance=writer.advance(),
         covariance=writer.covariance(),
         deviations=writer.deviations(),
     )
+
+
+def _in_parts(lines: list[str], most: int) -> list[list[str]]:
+    """Cut between statements, into parts of about `most` products."""
+    parts: list[list[str]] = [[]]
+    products = 0
+    for line in lines:
+        if products >= most and not line.startswith((" ", "}")):
+            parts.append([])
+            products = 0
+        parts[-1].append(line)
+        products += line.count(" * ")
+    return parts
 
 
 def _padded(length: int, most: int) -> int:
@@ -155,6 +177,10 @@ class _Writer:
                 weights = {int(j): f"settings->{name}[{i}][{j}]" for j in np.flatnonzero(used[i])}
                 lines.append(f"g[{first + i}] += {self.sum((w, f't[{j}]') for j, w in weights.items())};")
                 lines += [f"h[{first + i}][{first + j}] += {w};" for j, w in weights.items() if j <= i]
+        for f, i in enumerate(self.s.features):
+            place = i if i < self.problem.nx else i - self.problem.nx + self.s.ns
+            lines.append(f"h[{place}][{place}] += s->damping[{f}];")
+            lines.append(f"g[{place}] += s->damping[{f}] * (s->z[{i}] - s->anchor[{f}]);")
         return lines
 
     def row_costs(self, chosen: Iterable[int]) -> list[str]:
@@ -249,7 +275,8 @@ class _Writer:
                 "for (int m = NX; m < NZ; m++) /* the inputs follow the states through the feedback */",
                 "    for (int j = 0; j <= m; j++) {",
                 "        real sum = 0;",
-                "        for (int i = 0; i < NX; i++) sum += c->feedback[m - NX][i] * (i > j ? S[i][j] : S[j][i]);",
+                "        for (int i = 0; i < NX; i++)",
+                "            sum += c->feedback[m - NX][i] * (i > j ? S[i][j] : S[j][i]);",
                 "        S[m][j] = S[j][m] = sum;",
                 "    }",
             ]

@@ -170,7 +170,7 @@ def _spread(problem: Problem, pattern: NDArray[np.bool_], rows: Array, place: li
 
 
 def _input_centre(problem: Problem) -> Array:
-    """An input well inside its bounds and the limits on inputs alone, as near the trim input as that allows."""
+    """An input well inside its bounds and the limits on inputs alone, as near to trim as that allows."""
     rows, nx, nu = problem.rows, problem.nx, problem.nu
     trim, alone = regulator(problem).u, ~rows.has_state
     if not alone.any():

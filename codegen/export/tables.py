@@ -85,7 +85,8 @@ def _empty_sets(problem: Problem, deviations: Array, places: list[str]) -> list[
         stage, place = np.argwhere(overlap[:, :, r].T)[0]
         found.append(
             f"the limit {rows.names[r]!r} shrinks to nothing at stage {stage} ({places[place]}): "
-            f"it is {rows.upper[r] - rows.lower[r]:.3g} wide and needs {margins[place, stage, r]:.3g} on each side"
+            f"it is {rows.upper[r] - rows.lower[r]:.3g} wide "
+            f"and needs {margins[place, stage, r]:.3g} on each side"
         )
     if not found and problem.limits:  # faces can close a polytope although no pair of them overlaps
         widest = margins[:, -1] / np.maximum(margins.max(axis=(0, 1)), 1e-300)
