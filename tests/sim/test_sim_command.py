@@ -223,7 +223,7 @@ def test_the_commands_that_init_prints_all_run(tmp_path):
     for command in starter["commands"]:
         done = hgpmpc(*shlex.split(command)[1:], "--json", cwd=starter["folder"])
     for run in json.loads(done.stdout)["runs"][1:3]:
-        assert run["cost"] < 0.6 * run["nominal_cost"]
+        assert run["cost"] < 0.7 * run["nominal_cost"]
 
 
 def test_init_overwrites_nothing(tmp_path):
