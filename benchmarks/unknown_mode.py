@@ -3,8 +3,8 @@
 quad2d on the authors' samples and references. After runs 1 to 3, a fourth mode takes the place of the
 zone at the top right. Goals: flagged within 10 steps of entering it; under 1% of ordinary steps flagged.
 
-"Distance" is the RMS error of the best-fitting GP over those 10 steps, in its own deviations. Below 2, the
-mode lies within that GP's 95% band, so the GP explains it and the goal does not apply.
+"Distance" is the RMS error of the best-fitting GP over those 10 steps, in its own deviations. At about 2,
+the mode lies within that GP's 95% band.
 """
 
 from dataclasses import replace
@@ -19,7 +19,6 @@ from hgpmpc.sim import Flight, Mode, ModePlant, Run, Scenario
 from hgpmpc.sim.study import flight_samples
 
 WITHIN = 10
-EXPLAINED = 2.0
 FALSE_FLAGS = 0.01
 # The three fitted modes push x by up to about 1 m/s, with noise of 0.075 to 0.125 m/s.
 FOURTH_MODES = {
@@ -81,7 +80,7 @@ def main() -> None:
         ]
         costs = f"{cost.mean():.0f}", f"{nominal.mean():.0f}"
         rows.append([name, f"{distance.mean():.1f}", *delays[:2], in_time, delays[2], *costs])
-        if distance.mean() >= EXPLAINED and not raised.mean() <= WITHIN:
+        if not raised.mean() <= WITHIN:
             missed.append(f"{name.lower()} is flagged within {WITHIN} steps in {in_time} seeds")
     headers = [
         "Fourth mode",

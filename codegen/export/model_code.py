@@ -81,7 +81,7 @@ def _function(name: str, arguments: Sequence[ca.SX], results: dict[str, ca.SX], 
     if len(lines) <= MOST_STATEMENTS and slots * (4 if precision == "single" else 8) <= MOST_STACK_BYTES:
         return Function(name, tuple(results), [[line.replace("@", "t") for line in lines]], slots, 0)
     lines = [line.replace("@", "w") for line in lines]
-    length = MOST_STATEMENTS if precision == "single" else MOST_STATEMENTS // 2
+    length = MOST_STATEMENTS if precision == "single" else MOST_STATEMENTS // 4
     return Function(
         name, tuple(results), [lines[i : i + length] for i in range(0, len(lines), length)], 0, slots
     )
