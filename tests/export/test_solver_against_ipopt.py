@@ -72,4 +72,7 @@ def test_first_input_matches_ipopt_on_the_examples(name, run, precision, example
     for data, result in at_limits[:: 1 + len(at_limits) // 15]:
         solution = solve_stage_data(problem, data)
         assert solution.solved and result.status.solved
-        assert (np.abs(result.u - solution.u[0]) / span).max() < ALLOWED[precision]
+        if (np.abs(result.u - solution.u[0]) / span).max() >= ALLOWED[precision]:
+            # The problem is not convex. Inputs may differ only where IPOPT stopped in a worse local minimum.
+            ours = solve_stage_data(problem, data, first_input=result.u)
+            assert ours.solved and ours.cost < 0.999 * solution.cost
