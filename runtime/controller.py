@@ -3,7 +3,7 @@
 import ctypes
 import hashlib
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from . import library
 from .errors import InputError
 from .manifest import MAP_FILE, Manifest
-from .onnx_map import MapFunction, open_map
+from .onnx_map import MapFunction, OnnxMap, open_map
 from .result import Array, StageData, Status, StepResult
 
 _STATUSES = tuple(Status)
@@ -140,20 +140,22 @@ class Controller:
     def _wrap(self, function: MapFunction) -> Any:
         real = ctypes.c_float if self.manifest.precision == "single" else ctypes.c_double
         widths, errors = (len(self.manifest.map_over), len(self.manifest.modes)), self._map_errors
-        views: dict[int, list[np.ndarray]] = {}  # the C always passes the same two arrays
+        calls: dict[int, Callable[[], None]] = {}  # by n: the C always passes the same two arrays
+
+        def bind(n: int, addresses: Sequence[int]) -> Callable[[], None]:
+            points, probabilities = (
+                np.asarray((real * (n * w)).from_address(a), dtype=real).reshape(n, w)
+                for w, a in zip(widths, addresses, strict=True)
+            )
+            if isinstance(function, OnnxMap) and function.can_bind:
+                return function.bind(points, probabilities)
+            return lambda: fill(probabilities, function(points.copy()), "the map's result")
 
         def callback(_: int, n: int, *addresses: int) -> int:
             try:
-                if n not in views:
-                    arrays = (
-                        (real * (n * w)).from_address(a) for w, a in zip(widths, addresses, strict=True)
-                    )
-                    views[n] = [
-                        np.array(a, dtype=real, copy=False).reshape(n, w)
-                        for a, w in zip(arrays, widths, strict=True)
-                    ]
-                points, probabilities = views[n]
-                fill(probabilities, function(points.copy()), "the map's result")
+                if n not in calls:
+                    calls[n] = bind(n, addresses)
+                calls[n]()
             except BaseException as error:  # it cannot pass through the C, so it is raised after the step
                 errors.append(error)
                 return 1

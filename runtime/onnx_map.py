@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,33 @@ from .manifest import Manifest
 
 MapFunction = Callable[[np.ndarray], ArrayLike]
 """From points [n, map_over] to the modes' probabilities [n, modes]."""
+
+
+class OnnxMap:
+    """A `MapFunction` that runs an onnxruntime session. Any thread may call it."""
+
+    def __init__(self, session: Any) -> None:
+        self._session = session
+        self._input, self._output = session.get_inputs()[0].name, session.get_outputs()[0].name
+        self.can_bind: bool = session.get_outputs()[0].type == "tensor(float)"
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self._session.run([self._output], {self._input: points.astype(np.float32, copy=False)})[0]
+
+    def bind(self, points: np.ndarray, probabilities: np.ndarray) -> Callable[[], None]:
+        """A call that fills `probabilities` from `points`, with none of the set-up that `run` repeats."""
+        given, found = np.empty(points.shape, np.float32), np.empty(probabilities.shape, np.float32)
+        binding = self._session.io_binding()
+        binding.bind_input(self._input, "cpu", 0, np.float32, given.shape, given.ctypes.data)
+        binding.bind_output(self._output, "cpu", 0, np.float32, found.shape, found.ctypes.data)
+        run = self._session.run_with_iobinding
+
+        def evaluate() -> None:
+            given[...] = points
+            run(binding)
+            probabilities[...] = found
+
+        return evaluate
 
 
 def open_map(source: str | Path | bytes, manifest: Manifest) -> MapFunction:
@@ -32,15 +60,12 @@ def open_map(source: str | Path | bytes, manifest: Manifest) -> MapFunction:
         session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
         metadata = session.get_modelmeta().custom_metadata_map
         declared = {key: tuple(json.loads(metadata[key])) for key in ("modes", "map_over") if key in metadata}
-        points_name, outputs = session.get_inputs()[0].name, [session.get_outputs()[0].name]
+        evaluate = OnnxMap(session)
     except Exception as error:  # onnxruntime's errors share no other base
         raise InputError(f"{where}: is not a usable ONNX model: {error}") from error
     for key, names in declared.items():
         if names != (own := getattr(manifest, key)):
             raise InputError(f"{where}: its {key} are {list(names)}, but the controller's are {list(own)}")
-
-    def evaluate(points: np.ndarray) -> np.ndarray:
-        return session.run(outputs, {points_name: points.astype(np.float32, copy=False)})[0]
 
     wanted = f"must turn float32 [n, {len(manifest.map_over)}] into probabilities [n, {len(manifest.modes)}]"
     try:
