@@ -142,7 +142,7 @@ class Loop:
                 x, status, age = self._control(*window, skipped)
                 statuses[status] += 1
                 values = [*x.tolist(), *self._applied().tolist(), *manifest.parameters.values()]
-                cells = [f"{value:.9g}" if math.isfinite(value) else "" for value in values]
+                cells = [f"{value:.12g}" if math.isfinite(value) else "" for value in values]
                 t = f"{(timer.tick - first) * manifest.dt:.12g}"
                 log.write(timer.due, [t, *cells, status, f"{age:.4f}", f"{timer.latency:.6f}", 1])
             finished = True
