@@ -40,7 +40,8 @@ def fit(
         )
     if seed < 0:
         raise InputError(f"The seed must not be negative, but is {seed}.")
-    data, notes = sort_into_modes(samples, earlier.modes if earlier else ())
+    inputs = sorted({index for indices in problem.gp_indices for index in indices})
+    data, notes = sort_into_modes(samples, earlier.modes if earlier else (), inputs)
     gps = dict(zip(earlier.modes, earlier.gps, strict=True)) if earlier else {}
     modes = tuple(mode for mode in {**gps, **data} if add or mode in data)
     data = {mode: data[mode] for mode in modes if mode in data}

@@ -20,6 +20,8 @@ FOLDS = 10
 _MOST_CHECKED = 20_000  # samples of a mode
 _MOST_CHECKED_IN_ALL = 60_000
 _CHECKED_RUN = 400
+_MOST_REST = 0.1  # of a mode's samples
+_KEPT_REST = 0.03  # for each sample in motion
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,12 @@ class ModeData:
 
 
 def sort_into_modes(
-    samples: Sequence[Samples], known: Sequence[str] = ()
+    samples: Sequence[Samples], known: Sequence[str] = (), inputs: Sequence[int] = ()
 ) -> tuple[dict[str, ModeData], list[str]]:
     """Return each mode's samples, with the modes in alphabetical order, and notes on what was left out.
 
     Labels that differ only in case or spacing are one mode, spelt as in `known` if it is there.
+    `inputs` are the places of the GPs' inputs, by which a robot at rest is recognised.
     """
     notes = [f"{run.source}: {note}" for run in samples for note in run.notes]
     parts: dict[str, list[tuple[Samples, np.ndarray]]] = {}
@@ -71,7 +74,7 @@ def sort_into_modes(
         raise InputError(f"No sample has a mode that can be fitted: {'; '.join(notes)}.")
     check_mode_count(sorted(parts))
     most_checked = min(_MOST_CHECKED, _MOST_CHECKED_IN_ALL // len(parts))
-    return {mode: _gather(mode, parts[mode], most_checked, notes) for mode in sorted(parts)}, notes
+    return {mode: _gather(mode, parts[mode], inputs, most_checked, notes) for mode in sorted(parts)}, notes
 
 
 def _spellings(labels: list[str], known: Sequence[str]) -> dict[str, str]:
@@ -109,7 +112,11 @@ def _labelled(samples: Sequence[Samples]) -> list[tuple[Samples, np.ndarray]]:
 
 
 def _gather(
-    mode: str, parts: list[tuple[Samples, np.ndarray]], most_checked: int, notes: list[str]
+    mode: str,
+    parts: list[tuple[Samples, np.ndarray]],
+    inputs: Sequence[int],
+    most_checked: int,
+    notes: list[str],
 ) -> ModeData:
     z = np.concatenate([run.z[rows] for run, rows in parts])
     residual = np.concatenate([run.residual[rows] for run, rows in parts])
@@ -126,6 +133,15 @@ def _gather(
     if FEWEST_SAMPLES <= len(rows) < len(z):
         notes.append(f"mode '{mode}': {len(z) - len(rows)} samples repeat the one before, and count once")
         z, residual, stretch = z[rows], residual[rows], stretch[rows]
+    # So would a long rest with a little jitter. A few of its samples are enough to learn the mean there.
+    rest = np.flatnonzero(series.resting(z[:, list(inputs)], residual)) if inputs else rows[:0]
+    if len(rest) > _MOST_REST * len(z):
+        kept = np.linspace(0, len(rest) - 1, max(2, int(_KEPT_REST * (len(z) - len(rest))))).astype(int)
+        rows = np.setdiff1d(np.arange(len(z)), np.delete(rest, kept))
+        notes.append(
+            f"mode '{mode}': {len(rest)} samples were taken at rest, and {len(kept)} of them are used"
+        )
+        z, residual, stretch = z[rows], residual[rows], series.restretch(stretch, rows)
     checked = series.windows(len(z), most_checked, _CHECKED_RUN)
     return ModeData(z, residual, stretch, checked, np.arange(len(checked)) * FOLDS // len(checked))
 

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 _LONGEST_GLITCH = 3  # samples; one bad row of a log spoils the two pairs that it belongs to
 _FENCE = 10.0  # in widths of the central 80% of a column
 _LONGEST_LAG = 500
+_REST_BLOCK = 20  # samples
+_STEADY = 0.05  # of an input's range
+_QUIET = 1 / 3  # of the usual scatter
 
 
 def correlation_time(values: np.ndarray, stretch: np.ndarray) -> float:
@@ -52,6 +57,35 @@ def spikes(columns: np.ndarray, stretch: np.ndarray) -> np.ndarray:
         if high - low > 1e-9 * abs(middle):
             np.maximum(excess, np.abs(column - middle) / (_FENCE * (high - low)), out=excess)
     return glitches(excess, stretch)
+
+
+def steady(inputs: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Mark the rows of [n, d] around which every input stays within a small part of its range."""
+    return np.asarray((_by_block(np.ptp, inputs) <= _STEADY * ranges).all(axis=1))
+
+
+def quiet(errors: np.ndarray, usual: np.ndarray | float) -> np.ndarray:
+    """Mark the rows of [n, ..., rates] around which all rates scatter far less than by `usual`."""
+    return np.asarray((_by_block(np.std, errors) < _QUIET * usual).all(axis=-1))
+
+
+def resting(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Mark the rows at which the inputs are steady, and the targets far less noisy than at other times."""
+    low, high = np.quantile(inputs, [0.001, 0.999], axis=0)
+    still = steady(inputs, high - low)
+    if np.count_nonzero(~still) < 2 * _REST_BLOCK:
+        return np.zeros(len(inputs), bool)
+    changes = np.diff(targets, axis=0, prepend=targets[:1])
+    return still & quiet(changes, np.median(_by_block(np.std, changes)[~still], axis=0))
+
+
+def _by_block(statistic: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
+    """For each row, a statistic of its block of rows. It is infinite past the last whole block."""
+    whole = len(values) // _REST_BLOCK * _REST_BLOCK
+    result = np.full(values.shape, np.inf)
+    blocks = values[:whole].reshape(-1, _REST_BLOCK, *values.shape[1:])
+    result[:whole] = np.repeat(statistic(blocks, axis=1), _REST_BLOCK, axis=0)
+    return result
 
 
 def windows(count: int, most: int, length: int) -> np.ndarray:

@@ -139,6 +139,16 @@ def test_a_long_hover_does_not_drown_the_flight(cart, run_of):
     assert any("4999 samples repeat" in note for note in report.notes)
 
 
+@pytest.mark.parametrize("rest", [500, 8000])
+def test_a_quiet_rest_does_not_narrow_the_band(cart, run_of, rest):
+    rng = np.random.default_rng(0)
+    z, residual = sine(rng, 500)
+    z, residual = np.r_[rng.normal(0, 1e-3, (rest, 4)), z], np.r_[rng.normal(0, 0.005, rest), residual]
+    model, report = fit(cart(), [run_of(z, residual)])
+    assert report.scores[0].noise == pytest.approx(0.1, rel=0.12) and miss(model) < 0.07
+    assert f"{rest} samples were taken at rest" in report.notes[0] and not report.warnings
+
+
 def test_a_short_flight_after_a_noisy_hover_is_no_outlier(cart, run_of):
     rng = np.random.default_rng(4)
     z = 1e-3 * rng.standard_normal((3000, 4))
