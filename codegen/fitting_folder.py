@@ -70,12 +70,17 @@ def fit_into(
             notes.append(f"the earlier model's modes {', '.join(lost)} are gone (--add would keep them)")
         if earlier.map is not None:
             same = earlier.modes == model.modes
-            model = model.replace(
-                map=earlier.map if same else earlier.map.with_modes(earlier.modes, model.modes)
-            )
+            state = earlier.map if same else earlier.map.with_modes(earlier.modes, model.modes)
+            model = model.replace(map=state if _same_gps(earlier, model) else state.reopened())
             notes.append("the map is kept")
     model.save(folder)
     return model, dataclasses.replace(report, notes=(*report.notes, *notes))
+
+
+def _same_gps(old: Model, new: Model) -> bool:
+    """Return whether the same samples were fitted; other bounds or seeds change a GP only a little."""
+    before, after = ([(gp.count, gp.target_rms) for gps in one.gps for gp in gps] for one in (old, new))
+    return before == after
 
 
 def _changes_to_residuals(old: Problem, new: Problem) -> list[str]:

@@ -16,6 +16,13 @@ def elapsed_steps(t: np.ndarray, dt: float) -> np.ndarray:
     return np.where(steps > 0, np.maximum(steps, 1), np.inf)
 
 
+def scores_of(log_density: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each state's weighted log-likelihood over the unknown mode's, allowing for outliers."""
+    scores = weights[:, None] * (log_density - log_density[:, -1:])
+    scores[:, :-1] = np.logaddexp(scores[:, :-1] + np.log1p(-_OUTLIERS), np.log(_OUTLIERS))
+    return scores
+
+
 def chain_posterior(
     log_density: np.ndarray, weights: np.ndarray, steps: np.ndarray, prior: np.ndarray | None = None
 ) -> np.ndarray:
@@ -25,8 +32,7 @@ def chain_posterior(
     than it must to follow them. So a map's border costs no switch, and its word counts once per patch.
     """
     modes = log_density.shape[1] - 1
-    scores = weights[:, None] * (log_density - log_density[:, -1:])
-    scores[:, :-1] = np.logaddexp(scores[:, :-1] + np.log1p(-_OUTLIERS), np.log(_OUTLIERS))
+    scores = scores_of(log_density, weights)
     evidence = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -200))
     even = np.append(np.full(modes, (1 - _UNKNOWN_SWITCHES) / modes), _UNKNOWN_SWITCHES)
     rate = _switch_rate(evidence[:_RATE_SAMPLES], steps[:_RATE_SAMPLES], even)

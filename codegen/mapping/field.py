@@ -11,6 +11,7 @@ from .memory import Memory
 _NEIGHBOURS = 6
 _POWER = 4  # of inverse-distance weighting
 _SOFTENING = 0.03  # reaches; nearer samples count alike
+_LEAST_REACH = 10.24  # of the memory's finest cells
 _MOST_REACH = 0.2  # of the visited ground's width
 _REACH_PER_DEPTH = 1.5
 FADE = 2.5  # reaches, at which a sample's word has faded to nothing
@@ -61,10 +62,10 @@ def depths(memory: Memory, scale: np.ndarray) -> np.ndarray:
 def choose_reach(memory: Memory, scale: np.ndarray) -> np.ndarray:
     """Small patches so far mean that unseen borders may be near: the reach follows the patches' size."""
     typical = np.minimum(depths(memory, scale), 1.0).mean()
-    return scale * np.clip(_REACH_PER_DEPTH * typical, 0.01, _MOST_REACH)
+    return scale * np.clip(_REACH_PER_DEPTH * typical, _LEAST_REACH * memory.finest_cell, _MOST_REACH)
 
 
-def choose_scale(memory: Memory, extent: np.ndarray) -> np.ndarray:
+def choose_scale(memory: Memory, extent: np.ndarray, same_kind: bool = True) -> np.ndarray:
     """Per map variable, the length that counts as the visited ground's width.
 
     The variables may share a unit, or be comparable as shares of the extent's widths `extent`, or neither.
@@ -72,8 +73,10 @@ def choose_scale(memory: Memory, extent: np.ndarray) -> np.ndarray:
     """
     size = np.abs(memory.points).max(axis=0)
     visited = np.maximum(np.ptp(memory.points, axis=0), 1e-6 * np.maximum(size, extent))
+    if not same_kind:  # an extent that the runs have outgrown says nothing about how the variables compare
+        extent = np.maximum(extent, visited)
     candidates = [extent * (visited / extent).max(), visited]
-    if extent.max() <= _ALIKE_UNITS * extent.min():
+    if same_kind and extent.max() <= _ALIKE_UNITS * extent.min():
         candidates.insert(0, np.full(len(extent), visited.max()))
     errors = [_neighbour_error(memory, scale) for scale in candidates]
     return next(s for s, error in zip(candidates, errors, strict=True) if error <= 1.25 * min(errors) + 0.02)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .chain import chain_posterior, elapsed_steps
 from .evidence import Evidence, evidence_of, own_weights
+from .offsets import offset_probability
 
 if TYPE_CHECKING:
     from ..model import Model
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 UNKNOWN = "unknown"
 
 _PASSES = 2
+_REST_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +58,24 @@ def label(model: Model, samples: Samples) -> Labels:
     return labels_from(model, samples, evidence_of(model, samples))
 
 
-def labels_from(model: Model, samples: Samples, evidence: Evidence) -> Labels:
+def labels_from(model: Model, samples: Samples, evidence: Evidence, mild: bool = True) -> Labels:
     """Smooth the evidence with a hidden Markov model, each sample counting by the model's evidence weight.
 
-    That settles which samples are unknown. The choice among the known modes is then made more cautiously:
-    a mode is not ruled out where its GPs have seen nothing, and a visit whose errors are more correlated
-    than the training logs' counts less.
+    That settles which samples are unknown, with `mild` also those a little but steadily off every mode.
+    The choice among the known modes is then made more cautiously: a mode is not ruled out where its GPs have
+    seen nothing, and a visit whose errors are more correlated than the training logs' counts less.
     """
-    steps = elapsed_steps(samples.t, model.problem.dt)
+    steps, rests = _steps(model, samples, evidence), evidence.at_rest.any(axis=1)
     weights = np.full(len(steps), model.evidence_weight)
     posterior = chain_posterior(evidence.log_density, weights, steps)
     unknown = posterior[:, -1]
+    if mild:
+        unknown = np.maximum(unknown, offset_probability(evidence, weights, posterior))
     for attempt in range(_PASSES):
-        likeliest = np.where(unknown > 0.5, len(model.modes), posterior[:, :-1].argmax(axis=1))
+        likeliest = np.where((unknown > 0.5) | rests, len(model.modes), posterior[:, :-1].argmax(axis=1))
         own = own_weights(evidence.errors, likeliest)
         lowered = own < weights / 2
-        if not (lowered.any() or (attempt == 0 and evidence.unseen.any())):
+        if not (lowered.any() or (attempt == 0 and (evidence.unseen.any() or rests.any()))):
             break
         weights = np.where(lowered, own, weights)
         posterior = chain_posterior(evidence.cautious_density, weights, steps)
@@ -88,8 +92,14 @@ def guided_labels(
     model: Model, samples: Samples, evidence: Evidence, labels: Labels, prior: np.ndarray
 ) -> np.ndarray:
     """The known modes' probabilities [n, modes] once more, now with the map's as their `prior`."""
-    steps = elapsed_steps(samples.t, model.problem.dt)
+    steps = _steps(model, samples, evidence)
     return _known(chain_posterior(evidence.cautious_density, labels.weights, steps, prior))
+
+
+def _steps(model: Model, samples: Samples, evidence: Evidence) -> np.ndarray:
+    """The chain's time: a robot at rest hardly comes upon another mode."""
+    steps = elapsed_steps(samples.t, model.problem.dt)
+    return np.where(evidence.at_rest.any(axis=1) & (steps < 2), _REST_STEP, steps)
 
 
 def _known(posterior: np.ndarray) -> np.ndarray:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 _MOST_SAMPLES = 20_000
-_FINEST_CELL = 1 / 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +27,11 @@ class Memory:
     def likeliest(self) -> np.ndarray:
         return self.labels.argmax(axis=1)
 
+    @property
+    def finest_cell(self) -> float:
+        """As a share of the visited ground's width: about the least that a grid can tell apart."""
+        return 1 / 8192 if self.points.shape[1] == 1 else 1 / 1024
+
     def take(self, chosen: np.ndarray | slice) -> Memory:
         return Memory(self.points[chosen], self.labels[chosen], self.weights[chosen], self.runs[chosen])
 
@@ -47,7 +51,7 @@ class Memory:
         if not len(self):
             return self
         place = (self.points - self.points.min(axis=0)) / scale
-        size = _FINEST_CELL
+        size = self.finest_cell
         while True:
             cells = (place / size).astype(np.int64)
             keys = np.ravel_multi_index(tuple(cells.T), tuple(cells.max(axis=0) + 1))

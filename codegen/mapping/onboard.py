@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _CHECK_POINTS = 4000
 _TOLERANCE = 0.1  # on any mode's probability
 _LEAST_AGREEMENT = 0.95
+_COARSE = 1e-4  # of the ground's width
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ def compile_map(model: Model, precision: str = "single") -> CompiledMap:
     """The C file with the map and its look-up. Both precisions get the same map."""
     blob = map_blob(model)
     agreement, warnings = check_map(model)
+    if precision == "single":
+        warnings += _precision_warnings(model)
     variables = len(model.problem.map_over)
     source = render(
         "c/src/NAME_map.c.jinja",
@@ -84,3 +87,17 @@ def _resolution_warnings(grid: Grid, width: np.ndarray, model: Model) -> list[st
         for i, name in enumerate(model.problem.map_over)
         if spacing[i] > width[i] / 256
     ]
+
+
+def _precision_warnings(model: Model) -> tuple[str, ...]:
+    """Far from the origin, a step's travel is lost in rounding long before the map's cells are."""
+    ground = np.array(model.extent) if model.map is None else model.map.memory.points
+    if not ground.size:
+        return ()
+    size, width = np.abs(ground).max(axis=0), np.ptp(ground, axis=0).max()
+    return tuple(
+        f"{name!r} is near {size[i]:.3g}, which a single-precision controller rounds to steps of "
+        f"{spacing:.2g}. Measure it from a nearer origin, or export with --precision double."
+        for i, name in enumerate(model.problem.map_over)
+        if (spacing := np.spacing(np.float32(size[i]))) > _COARSE * width > 0
+    )

@@ -15,24 +15,53 @@ from .memory import Memory
 SURE = 0.9
 _CERTAIN = 0.99  # of a label that is to overturn what earlier runs showed
 _SAME_GROUND = (0.03, 0.2)  # the least and most distance at which two routes count as crossing one place
+_TRACKING_ERROR = 0.1  # the most by which two runs of one route are taken to differ
 _SPREAD = 1.5  # how far from a contradiction its patch is taken to have changed
 _AGEING = 0.7  # the share of its weight that a covered sample loses
 
 
-def revise(old: Memory, run: Memory, extent: np.ndarray, reach: np.ndarray | None) -> tuple[Field, int]:
-    """The field after `run`, and how many old samples it overturned. `extent` holds the map's widths."""
-    scale = choose_scale(old.joined(run), extent)
-    strides = np.diff(run.points, axis=0)
-    run = run.thinned(scale)
+def revise(
+    old: Memory, run: Memory, extent: np.ndarray, reach: np.ndarray | None, same_kind: bool = True
+) -> tuple[Field, int]:
+    """The field after `run`, and how many old samples it overturned.
+
+    `extent` holds the map's widths, and `same_kind` says that its variables may share a unit. A run that is
+    mapped once more keeps its place in time: the runs that came after it still have the last word.
+    """
+    scale = choose_scale(old.joined(run), extent, same_kind)
+    is_later = old.runs > run.runs[0]
+    memory, overturned = _join(old.take(~is_later), run.thinned(scale), run.points, scale, reach)
+    if is_later.any():
+        memory, _ = _join(memory, old.take(is_later), run.points, scale, reach)
+    return Field(memory, choose_reach(memory, scale) if reach is None else reach), overturned
+
+
+def _join(
+    old: Memory, new: Memory, route: np.ndarray, scale: np.ndarray, reach: np.ndarray | None
+) -> tuple[Memory, int]:
     overturned = 0
     if len(old):
         before = choose_reach(old, scale) if reach is None else reach
-        stride = np.quantile(np.linalg.norm(strides / before, axis=1), 0.75) if len(strides) else 0.0
-        near = float(np.clip(stride, *_SAME_GROUND))
-        old, overturned = _overturn(Field(old, before), run, near)
-        old = old.weighed(_ageing(old, run, before, near))
-    memory = old.joined(run).thinned(scale)
-    return Field(memory, choose_reach(memory, scale) if reach is None else reach), overturned
+        near = _same_ground(route / before, old.joined(new).points / before)
+        old, overturned = _overturn(Field(old, before), new, near)
+        old = old.weighed(_ageing(old, new, before, near))
+    return old.joined(new).thinned(scale), overturned
+
+
+def _same_ground(route: np.ndarray, ground: np.ndarray) -> float:
+    """The distance within which two routes count as crossing one place.
+
+    It is a step's travel along `route`, or a tracking error if that is more. Such an error is small even
+    beside the ground's narrowest width, which tells it from the next lane of a long road.
+    """
+    # One stride from each place on the route, so that standing still does not count.
+    _, first = np.unique(np.floor(route[:-1] / _SAME_GROUND[1]), axis=0, return_index=True)
+    strides = np.linalg.norm(route[first + 1] - route[first], axis=1)
+    stride = np.quantile(strides, 0.75) if len(strides) else 0.0
+    centred = ground - ground.mean(axis=0)
+    narrowest = np.ptp(centred @ np.linalg.eigh(centred.T @ centred)[1][:, 0])
+    error = min(_TRACKING_ERROR, narrowest / 20) if ground.shape[1] > 1 else 0.0
+    return float(np.clip(max(stride, error), *_SAME_GROUND))
 
 
 def _ageing(old: Memory, run: Memory, reach: np.ndarray, near: float) -> np.ndarray:

@@ -32,7 +32,7 @@ _SIREN_PARTS = ("low", "high", "origin", "gain")
 class MappedRun:
     digest: str
     unknown: int  # samples that no mode explained
-    again: bool = False  # a mode was added since, which may explain them: the log may be mapped once more
+    again: bool = False  # the GPs have changed since, so the log may be mapped once more
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,14 @@ class MapState:
             )
         added = not kept.all()
         runs = tuple(replace(run, again=run.again or (added and run.unknown > 0)) for run in self.runs)
-        return MapState(memory, function, runs)
+        state = MapState(memory, function, runs)
+        return state.reopened() if added else state
+
+    def reopened(self) -> MapState:
+        """The same map for other GPs, which may label its logs better. A network cannot unlearn a log."""
+        if not isinstance(self.function, Grid):
+            return self
+        return replace(self, runs=tuple(replace(run, again=True) for run in self.runs))
 
     def to_files(self) -> dict[str, bytes]:
         function, network = self.function, None

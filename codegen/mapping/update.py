@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from ..samples import Samples
 
 _CHANGE = 0.1  # the prior probability that the ground has changed since it was last seen
+_STRAY = 100.0  # widths of the known ground
+_FEWEST_JUDGED = 50
+_MOST_MISSED = 0.1  # the share of clear samples that the map may misname without a warning
 
 
 @dataclass(frozen=True)
@@ -49,19 +52,25 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
             "the problem has no `map_over`, so it has no map to update. `label` works without one."
         )
     settings.check(problem.map_over)
+    published = settings.method == "siren" and settings.as_published
     evidence = evidence_of(model, samples)
-    labels = labels_from(model, samples, evidence)
+    if published:
+        evidence = replace(evidence, at_rest=np.zeros_like(evidence.at_rest))
+    labels = labels_from(model, samples, evidence, mild=not published)
     points = _map_points(model, samples)
-    counts, before = labels.counts, _share_named(model, points, labels)
+    stray = np.zeros(len(points), bool) if published else _strays(model, points)
+    sure, found = _sure(labels) & ~stray, labels.probabilities.argmax(axis=1)
+    counts, before = labels.counts, _share_named(model, points[sure], found[sure])
     report = MapReport(samples.source, len(points), counts, before, before)
     runs = list(model.map.runs) if model.map else []
     number = next((i for i, run in enumerate(runs) if run.digest == samples.digest), len(runs))
     if number < len(runs) and not runs[number].again:
         return model, replace(report, repeated=True)
 
-    published = settings.method == "siren" and settings.as_published
-    used = np.ones(len(points), bool) if published else labels.known
+    used = np.ones(len(points), bool) if published else labels.known & ~stray
     warnings = _warnings(samples.source, labels, published)
+    if stray.any():
+        warnings += (_stray_warning(model, samples, points, stray),)
     if not used.any():
         return model, replace(report, warnings=warnings)
 
@@ -82,10 +91,14 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
         if model.map is not None:
             prior = (1 - _CHANGE) * model.map.probabilities(points) + _CHANGE / len(model.modes)
             run = replace(run, labels=guided_labels(model, samples, evidence, labels, prior)[used])
-        field, retired = revise(old, run, high - low, reach)
+        same_kind = len({name in problem.angles for name in problem.map_over}) == 1
+        field, retired = revise(old, run, high - low, reach, same_kind)
         state = MapState(field.memory, _tabulate_field(model, field), tuple(runs))
     updated = replace(model, map=state)
-    after = _share_named(updated, points, labels)
+    after = _share_named(updated, points[sure], found[sure])
+    if settings.method == "memory":
+        telling = number == len(runs) - 1 and sure.sum() >= _FEWEST_JUDGED
+        warnings += _fit_warnings(samples.source, after if telling else None, old, retired, model, updated)
     return updated, replace(report, after=after, retired=retired, warnings=warnings)
 
 
@@ -99,19 +112,51 @@ def _map_points(model: Model, samples: Samples) -> np.ndarray:
     return points
 
 
+def _strays(model: Model, points: np.ndarray) -> np.ndarray:
+    """Mark the positions that lie so far from all other ground that no map could resolve both.
+
+    That ground is the map's if it shows a border, else the bulk of the run. It grows by every position
+    within `_STRAY` times its width, and a position within the problem's bounds is never a stray.
+    """
+    memory = model.map.memory if model.map else None
+    if memory is not None and len(np.unique(memory.likeliest)) > 1:
+        ground = memory.points
+    else:
+        distinct = np.unique(points, axis=0)  # a receiver with no fix repeats one position
+        ground = np.quantile(distinct, [0.05, 0.95], axis=0, method="nearest")
+    low, high = ground.min(axis=0), ground.max(axis=0)
+    indices = list(model.problem.map_indices)
+    lower, upper = model.problem.lower[indices], model.problem.upper[indices]
+    bounded = np.isfinite(upper - lower) & (lower <= points) & (points <= upper)
+    distance = np.where(bounded, 0.0, np.maximum(low - points, points - high).clip(0)).max(axis=1)
+    ranked, width = np.sort(np.append(0.0, distance)), (high - low).max()
+    jumps = np.diff(ranked) > _STRAY * (width + ranked[:-1])
+    return distance > (ranked[jumps.argmax()] if width > 0 and jumps.any() else np.inf)
+
+
+def _stray_warning(model: Model, samples: Samples, points: np.ndarray, stray: np.ndarray) -> str:
+    first = int(stray.argmax())
+    place = ", ".join(
+        f"{name} = {x:.6g}" for name, x in zip(model.problem.map_over, points[first], strict=True)
+    )
+    return (
+        f"{samples.source}: {stray.sum()} of {len(stray)} positions lie far from all other ground, and were "
+        f"left out; the first is {place} at t = {samples.t[first]:.12g}. Look for a lost fix, or another "
+        "origin or unit. If they are real, widen the problem's bounds to hold them."
+    )
+
+
 def _sure(labels: Labels) -> np.ndarray:
     return labels.known & (labels.probabilities.max(axis=1) > SURE)
 
 
-def _share_named(model: Model, points: np.ndarray, labels: Labels) -> float | None:
-    """How often the map's likeliest mode is the sample's, where that is clear. A tie counts in part."""
-    sure = _sure(labels)
-    if model.map is None or not sure.any():
+def _share_named(model: Model, points: np.ndarray, modes: np.ndarray) -> float | None:
+    """How often the map's likeliest mode at `points` is the one in `modes`. A tie counts in part."""
+    if model.map is None or not len(points):
         return None
-    found = model.map.probabilities(points[sure])
+    found = model.map.probabilities(points)
     leads = found == found.max(axis=1, keepdims=True)
-    right = leads[np.arange(len(leads)), labels.probabilities[sure].argmax(axis=1)]
-    return float((right / leads.sum(axis=1)).mean())
+    return float((leads[np.arange(len(leads)), modes] / leads.sum(axis=1)).mean())
 
 
 def _tabulate_field(model: Model, field: Field) -> Grid:
@@ -136,5 +181,28 @@ def _warnings(source: str, labels: Labels, published: bool) -> tuple[str, ...]:
     if sure < 0.5 * (samples - unknown):
         warnings.append(
             f"{source}: the mode is clear in only {sure} of {samples} samples. The map stays in doubt there."
+        )
+    return tuple(warnings)
+
+
+def _fit_warnings(
+    source: str, after: float | None, old: Memory, retired: int, model: Model, updated: Model
+) -> tuple[str, ...]:
+    """Say so if the new map misses this run, or has lost earlier ground that the run did not overturn."""
+    warnings = []
+    advice = (
+        "The patches may be too small for a map this wide: raise the mapper's blob_bytes, or map less ground"
+    )
+    if after is not None and after < 1 - _MOST_MISSED:
+        warnings.append(
+            f"{source}: the map names only {after:.0%} of this run's clear samples. {advice}. "
+            "Or the modes changed during the run, or do not depend on `map_over` alone."
+        )
+    sure = old.take(old.labels.max(axis=1) > SURE)
+    was, now = (_share_named(one, sure.points, sure.likeliest) for one in (model, updated))
+    if was is not None and now is not None and was - now > retired / len(sure) + 2 * _MOST_MISSED:
+        warnings.append(
+            f"{source}: the map now names {now:.0%} of the earlier runs' samples, down from {was:.0%}. "
+            f"{advice}."
         )
     return tuple(warnings)

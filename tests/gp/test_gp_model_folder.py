@@ -1,5 +1,6 @@
 """MODEL folders: saving, refusing, refitting and the command."""
 
+import dataclasses
 import hashlib
 import json
 import shutil
@@ -137,6 +138,17 @@ def test_adding_a_mode_keeps_the_map_and_the_other_modes(cart, logs, mapped):
     assert after.predict([0, 1, 0, 0])[0][0, 2, 0] == pytest.approx(-0.9, abs=0.05)
     assert map_probabilities(after, ON_ICE)[0, 0] > 0.85
     assert report.confusion[0].windows == {"ice": 0.0, "sand": 0.0, "grass": 1.0}
+
+
+def test_a_log_can_be_mapped_once_more_only_if_the_gps_have_changed(cart, logs, mapped):
+    def is_skipped(*runs, **options):
+        model, report = update_map(fit_into(mapped, cart(horizon=9), runs, **options)[0], logs["ice"])
+        model.save(mapped)
+        return report.repeated
+
+    assert is_skipped(logs["ice"], logs["sand"])
+    assert not is_skipped(logs["grass"], add=True)
+    assert not is_skipped(dataclasses.replace(logs["sand"], residual=2 * logs["sand"].residual), add=True)
 
 
 def test_refitting_keeps_the_map(cart, logs, mapped):

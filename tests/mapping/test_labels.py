@@ -65,6 +65,39 @@ def test_a_mode_never_fitted_is_unknown(world, stranger):
     assert (names == np.repeat(["m00", "unknown", "m02"], 40)).mean() > 0.97
 
 
+@pytest.mark.parametrize(("noise", "stranger"), [(0.1, -0.2), (0.1, 1.2), (0.25, 0.5)])
+def test_a_mode_two_deviations_away_is_unknown_if_it_lasts(world, noise, stranger):
+    truth = np.repeat([0, stranger, 2], 200)
+    known = label(world.model(noise=noise), world.run(*line(truth), noise=noise)).known
+    assert known[200:400].mean() < 0.15
+    assert known[:200].mean() > 0.97 and known[400:].mean() > 0.97
+
+
+@pytest.mark.parametrize(("bias", "correlation"), [(0.0, 0.0), (0.06, 0.0), (0.0, 0.9), (0.0, 0.98)])
+def test_a_small_bias_or_slow_noise_is_no_unknown_mode(world, bias, correlation):
+    truth = np.repeat([0, 1, 2] * 5, 200)
+    assert label(world.model(), world.run(*line(truth + bias), correlation=correlation)).known.mean() > 0.99
+
+
+def test_a_long_rest_keeps_the_mode_of_the_motion_after_it(world):
+    """Drag shows only in motion, and at rest the mode with less noise is the likelier at every sample."""
+
+    def dragged(mode, drag, noise, seed):
+        run = world.run(*line(np.zeros(3300 if seed == 2 else 300)), noise=noise, seed=seed)
+        run.z[:-300, 4], run.residual[:-300] = 0, run.residual[:-300] / 30
+        return replace(run, residual=run.residual - drag * run.z[:, 4:], modes=np.full(len(run), mode))
+
+    model, _ = fit(world.model().problem, [dragged("grass", 1, 0.08, 0), dragged("soil", 2, 0.1, 1)])
+    assert (label(model, dragged("soil", 2, 0.1, 2)).probabilities[:, 1] > 0.9).all()
+
+
+def test_a_hover_still_shows_a_change_of_wind(world):
+    truth = np.repeat([0, 1, 5], 200)
+    run = world.run(*line(truth), noise=0.01)
+    run.z[:, 4] = 0
+    assert (label(world.model(), run).names == np.repeat(["m00", "m01", "unknown"], 200)).all()
+
+
 def test_lone_outliers_are_not_a_mode(world):
     run = world.run(*line(np.zeros(400)))
     run.residual[50::100] = 30

@@ -78,6 +78,70 @@ def test_a_border_that_has_moved_follows_in_one_run(world, mapped, distance):
     assert accuracy(model, taken, 0) > 0.9
 
 
+@pytest.mark.parametrize("rest", [0, 3000])
+def test_a_change_is_seen_despite_a_fast_log_a_tracking_error_and_a_rest(world, rest):
+    route = world.path((0.5, 0.5), (3.5, 0.5), (3.5, 3.5), (0.5, 3.5), (0.5, 0.5), count=1500)
+    model, _ = learn(world.model(), world.run(route, world.zones(route)))
+    second = np.vstack([np.tile(route[0], (rest, 1)), route[:: 15 if rest else 1]]) + (0.09 if rest else 0.04)
+    model, _ = learn(model, world.run(second, (world.zones(second) + 1) % 3, seed=1))
+    assert accuracy(model, route, (world.zones(route) + 1) % 3) > 0.95
+
+
+def test_the_next_lane_of_a_road_at_any_heading_is_no_change(world):
+    lanes = [world.path((0, y), (400, y), count=800) @ [[0.8, 0.6], [-0.6, 0.8]] for y in (0, 3.5)]
+    runs = [world.run(lane, np.full(800, mode), seed=mode) for mode, lane in enumerate(lanes)]
+    model, _ = learn(world.model(box=None), *runs)
+    assert min(accuracy(model, lane, mode) for mode, lane in enumerate(lanes)) > 0.98
+
+
+@pytest.mark.parametrize("lost", [slice(70, 71), slice(0, 30), slice(None)])
+def test_positions_of_a_lost_fix_are_left_out(world, lost):
+    route, truth = 100 * world.loop() + [5e5, 5.4e6], world.zones(world.loop())
+    logged = route.copy()
+    logged[lost] = 0
+    good, faulty = world.run(route, truth), world.run(logged, truth, seed=1)
+    for runs in [(good, faulty)] + ([(faulty,)] if logged.any() else []):
+        model, report = learn(world.model(box=None), *runs)
+        assert accuracy(model, route[30:], truth[30:]) > 0.98
+        assert f"{len(route[lost])} of 160 positions" in report.warnings[0]
+        assert "x = 0, y = 0" in report.warnings[0]
+
+
+def test_a_map_too_wide_for_its_patches_says_so(world):
+    truth, small = world.zones(world.loop()), world.loop() / 1000
+    far = world.path((0.01, 0.01), (4, 4))
+    _, report = learn(world.model(), world.run(small, truth), world.run(far, np.zeros(160), seed=1))
+    assert "of the earlier runs' samples, down from" in report.warnings[0]
+    _, report = learn(world.model(), world.run(np.vstack([small, far]), np.r_[truth, np.zeros(160)]))
+    assert "of this run's clear samples" in report.warnings[0]
+
+
+def test_a_long_track_keeps_its_short_patches(world):
+    track = np.linspace(0, 1500, 6000)[:, None]
+    truth = (track[:, 0] // 4).astype(int) % 3
+    model, _ = learn(world.model(variables=1, box=((0, 1500),)), world.run(track, truth))
+    assert accuracy(model, track, truth) > 0.98
+
+
+def test_an_angle_shares_no_unit_with_a_position(world):
+    along = np.linspace(0, 300, 1500)
+    route = np.column_stack([(along / 4 + np.pi) % (2 * np.pi) - np.pi, along])
+    model = world.model(box=((-np.pi, np.pi), (0, 300)), angles=["x"])
+    model, _ = learn(model, world.run(route, np.abs(route[:, 0]) > 2))
+    points = np.random.default_rng(0).uniform([-np.pi, 0], [np.pi, 300], (1000, 2))
+    assert accuracy(model, points, np.abs(points[:, 0]) > 2) > 0.9
+
+
+def test_a_log_mapped_once_more_does_not_undo_later_runs(world):
+    route, truth = world.loop(), world.zones(world.loop())
+    first = world.run(route, np.where(truth == 2, 3, truth))
+    model, _ = learn(world.model(), first, world.run(route[:60], np.full(60, 2), seed=1))
+    wider = world.model(4)
+    model, report = learn(wider.replace(map=model.map.with_modes(model.modes, wider.modes)), first)
+    assert accuracy(model, route[:58], 2) == 1 and accuracy(model, route[truth == 2][3:], 3) > 0.95
+    assert not report.warnings
+
+
 def test_weak_evidence_adds_up_over_runs(world):
     route, truth = world.loop(), world.zones(world.loop()) % 2
     model, scores = world.model(2, noise=2.0), []

@@ -130,6 +130,13 @@ def test_coordinates_too_large_for_single_precision_are_reported(world):
     assert "nearer origin" in compile_map(update_map(world.model(box=None), run)[0]).warnings[0]
 
 
+def test_utm_positions_are_too_coarse_for_a_single_precision_controller(world):
+    run = world.run(100 * world.loop() + [5e5, 5.4e6], world.zones(world.loop()))
+    model, _ = update_map(world.model(box=None), run)
+    assert "steps of 0.5" in compile_map(model).warnings[-1]
+    assert compile_map(model, "double").warnings == ()
+
+
 def signed(body):
     return body + struct.pack("<I", zlib.crc32(body))
 
@@ -193,3 +200,25 @@ def test_an_old_export_takes_the_new_map_in_both_forms(world, tmp_path):
 
     assert in_c == pytest.approx(command(map_onnx(newer)), rel=1e-4)
     assert in_c == pytest.approx(2 * command(None), rel=0.1)  # mode 2 pushes twice as hard as the average
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_the_runtime_flies_exactly_as_with_plain_calls_of_onnxruntime(world, tmp_path, precision):
+    export(world.model(), tmp_path, precision=precision)
+    content = map_onnx(learnt(world))
+    session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    in_double = onnx.load_from_string(content)
+    in_double.graph.node.append(onnx.helper.make_node("Cast", ["probabilities"], ["wide"], to=11))
+    in_double.graph.output[0].CopyFrom(onnx.helper.make_tensor_value_info("wide", 11, ["n", 3]))
+
+    def commands(source):
+        controller, found = Controller.load(tmp_path), []
+        controller.set_map(source)
+        for k, point in enumerate(world.loop()):
+            controller.configure(correction=False, hold_mode=k % 3 == 0)  # which asks for fewer points
+            found.append(controller.step([*point, 0, 0], [*point, 0, 0]).u[0])
+        return found
+
+    expected = commands(lambda points: session.run(None, {"points": points.astype(np.float32)})[0])
+    assert np.ptp(expected) > 0.01
+    assert commands(content) == commands(in_double.SerializeToString()) == expected
