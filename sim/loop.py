@@ -62,8 +62,8 @@ class Flight:
     def row_values(self) -> np.ndarray:
         """[T, rows]: each limited quantity as step k left it. One that involves an input is taken at k."""
         states, inputs = np.hsplit(self.problem.rows.matrix, [self.problem.nx])
-        during = self.x[:-1] @ states.T + self.u @ inputs.T
-        return np.where(inputs.any(axis=1), during, self.x[1:] @ states.T)
+        after = self.problem.wrap(self.x) @ states.T
+        return np.where(inputs.any(axis=1), after[:-1] + self.u @ inputs.T, after[1:])
 
     @property
     def broken(self) -> np.ndarray:

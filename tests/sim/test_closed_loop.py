@@ -62,6 +62,15 @@ def test_broken_limits(cart):
     assert flight.broken_steps == 2
 
 
+@pytest.mark.parametrize("turns", [-1, 0, 2])
+def test_limits_see_an_angle_on_any_turn(cart, turns):
+    problem = cart.replace(
+        angles=["p"], bounds={"p": (-1, 0.25)}, limits=[Limit({"p": 1, "a": 1}, upper=0.15)]
+    )
+    flight = fly(problem, Script([0, 0, 0]), OwnPlant(), at_rest(3), start=[2 * np.pi * turns, 1])
+    assert flight.broken.T.tolist() == [[0, 0, 1], [0, 0, 1]]
+
+
 @pytest.mark.parametrize("own", [False, True])
 @pytest.mark.parametrize(
     ("delay", "applied"), [(0, [1, 2, 3, 4]), (0.3, [0, 0, 0, 1]), (0.125, [0, 0.75, 1.75, 2.75])]
