@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import tempfile
 import weakref
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
@@ -93,22 +92,18 @@ class _Worker:
     def __init__(self) -> None:
         self.connection, theirs = Pipe()
         script = Path(__file__).with_name("bonmin_worker.py")
-        # BONMIN and IPOPT read option files from the working folder, so give them an empty one.
-        folder = tempfile.TemporaryDirectory(prefix="hgpmpc-bonmin-")
         with theirs:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", str(script), str(theirs.fileno())],
                 pass_fds=[theirs.fileno()],
-                cwd=folder.name,
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
             )
-        self.stop = weakref.finalize(self, _stop, self.process, self.connection, folder)
+        self.stop = weakref.finalize(self, _stop, self.process, self.connection)
 
 
-def _stop(process: subprocess.Popen[bytes], connection: Connection, folder: Any) -> None:
+def _stop(process: subprocess.Popen[bytes], connection: Connection) -> None:
     connection.close()
     process.kill()
     process.wait()
-    folder.cleanup()

@@ -3,13 +3,19 @@
 It receives a program, answers that it is ready, and then solves until its parent closes the connection.
 """
 
+import os
 import sys
+import tempfile
 from multiprocessing.connection import Connection
 
 import casadi as ca
 
 
 def serve(connection: Connection) -> None:
+    # BONMIN and IPOPT read option files from the working folder. One that is already deleted has none, and
+    # is not left behind however this process or its parent ends.
+    with tempfile.TemporaryDirectory(prefix="hgpmpc-bonmin-") as folder:
+        os.chdir(folder)
     text, options = connection.recv()
     function = ca.Function.deserialize(text)
     unknowns, parameters = function.sx_in()

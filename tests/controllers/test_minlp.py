@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import os
 import signal
+import tempfile
 
 import casadi as ca
 import numpy as np
@@ -193,3 +194,13 @@ def test_the_fallback_keeps_bounds_set_at_run_time(planar):
         result = controller.step([2, 0.5], *line([2, 3], [2, 3], 10))
     assert result.fallback
     assert result.u[1] == pytest.approx(1, abs=1e-6)
+
+
+def test_bonmin_reads_no_option_file_and_has_no_folder_to_leave_behind(planar, tmp_path, monkeypatch):
+    (tmp_path / "bonmin.opt").write_text("max_iter 0\n")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    monkeypatch.setattr(tempfile, "tempdir", None)
+    with make_controller("minlp", planar.model, regions=planar.regions, horizon=2) as controller:
+        assert controller.step([2, 0.5], *line([2, 1], [2, 1], 2)).status is Status.OK
+        assert os.listdir(tmp_path) == ["bonmin.opt"]  # all that a kill at this moment would leave
