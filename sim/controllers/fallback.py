@@ -169,5 +169,5 @@ def with_fallback(
     time_limit: float = 30.0,
 ) -> Fallback:
     """`controller`, with the MINLP behind it. The other arguments are those of `make_controller`."""
-    shrink = model.problem.controller.shrink
+    shrink = bool(getattr(controller, "options", {}).get("shrink", model.problem.controller.shrink))
     return Fallback(controller, model, mode_map, horizon=horizon, time_limit=time_limit, shrink=shrink)

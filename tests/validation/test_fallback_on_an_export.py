@@ -18,3 +18,11 @@ def test_bonmin_answers_the_steps_that_the_export_leaves_unsolved(exported):
     assert helped.solvers[0] == "minlp"
     assert all(status.solved for status in helped.statuses)
     assert [result.fallback for result in helped.results] == [name == "minlp" for name in helped.solvers]
+
+
+def test_the_minlp_shrinks_only_if_the_controller_does(exported):
+    generated = Controller.load(exported.out)
+    generated.configure(shrink=False)
+    with with_fallback(generated, exported.model, horizon=2) as controller:
+        data, _ = controller.minlp.state_problem(exported.reference.x[0], *exported.reference.window(0, 2))
+    assert (data.row_upper[1:] == exported.model.problem.rows.upper).all()
