@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import os
+import pickle
 import random
+import signal
 import threading
+import time
 import traceback
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import cache
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -93,8 +98,9 @@ def _checked_seeds(seeds: Iterable[int]) -> list[int]:
     return [int(seed) for seed in order]
 
 
-def _run(function: Callable[[int], Any], seed: int) -> _Outcome:
-    """One run, on one BLAS thread and with the global generators seeded, wherever it is placed."""
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """What a run finds wherever it is placed: one BLAS thread, and the global generators seeded."""
     from threadpoolctl import threadpool_limits
 
     with _one_run_at_a_time, threadpool_limits(1):
@@ -102,26 +108,85 @@ def _run(function: Callable[[int], Any], seed: int) -> _Outcome:
         random.seed(seed)
         np.random.seed(seed % 2**32)
         try:
-            return _Outcome(seed, encode(function(seed)))
-        except (InputError, ToolError) as error:
-            return _Outcome(seed, None, str(error), isinstance(error, InputError))
-        except Exception as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            return _Outcome(seed, None, f"{type(error).__name__}: {error} ({place.filename}:{place.lineno})")
+            yield
         finally:
             random.setstate(python_state)
             np.random.set_state(numpy_state)
+
+
+@contextmanager
+def sent_whole(modules: Sequence[ModuleType]) -> Iterator[None]:
+    """Within this, workers are sent what they need from `modules`, and so need not import them."""
+    with ExitStack() as stack:
+        for module in modules:
+            _cloudpickle().register_pickle_by_value(module)
+            stack.callback(_cloudpickle().unregister_pickle_by_value, module)
+        yield
+
+
+def _cloudpickle() -> Any:
+    try:
+        import cloudpickle
+    except ImportError:  # joblib either requires it or carries it
+        from joblib.externals import cloudpickle
+    return cloudpickle
+
+
+def _pickled(function: Callable[[int], Any]) -> bytes:
+    """As bytes, a function that cannot be unpacked fails with its cause, and not its worker or scheduler."""
+    try:
+        return bytes(_cloudpickle().dumps(function))
+    except Exception as error:
+        raise InputError(
+            f"the runs cannot be sent to other processes: {error}. Use one worker, or open such an object "
+            "when the run starts, as in a plant's `reset`."
+        ) from error
+
+
+def _run(function: Callable[[int], Any] | bytes, seed: int) -> _Outcome:
+    try:
+        run = pickle.loads(function) if isinstance(function, bytes) else function
+        with seeded(seed):
+            return _Outcome(seed, encode(run(seed)))
+    except (InputError, ToolError) as error:
+        return _Outcome(seed, None, str(error), isinstance(error, InputError))
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        return _Outcome(seed, None, f"{type(error).__name__}: {error} ({place.filename}:{place.lineno})")
+
+
+def _run_for(parent: int, function: Callable[[int], Any] | bytes, seed: int) -> _Outcome:
+    """A run under joblib, whose workers would outlive a killed parent, and print a traceback on Ctrl-C."""
+    if os.getpid() == parent:
+        return _run(function, seed)
+    _end_with_parent()
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return _run(function, seed)
+    finally:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@cache
+def _end_with_parent() -> None:
+    def watch(parent: int) -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()
 
 
 def _on_joblib(function: Callable[[int], Any], seeds: list[int], workers: int) -> Generator[_Outcome]:
     import joblib
 
     count = min(joblib.cpu_count() if workers == -1 else workers, len(seeds))
+    task = _pickled(function) if count > 1 else function
     with joblib.parallel_config(backend="loky", inner_max_num_threads=1):
         # Runs are long, and a batch would hold finished ones back from the disk.
         parallel = joblib.Parallel(count, return_as="generator_unordered", batch_size=1, max_nbytes=None)
         try:
-            yield from parallel(joblib.delayed(_run)(function, seed) for seed in seeds)
+            yield from parallel(joblib.delayed(_run_for)(os.getpid(), task, seed) for seed in seeds)
         except BrokenExecutor as error:
             raise ToolError(f"a campaign worker died; run again to resume. {error}") from None
 
@@ -136,10 +201,11 @@ def _on_dask(function: Callable[[int], Any], seeds: list[int], scheduler: str) -
     except (OSError, ValueError) as error:
         raise ToolError(f"no Dask scheduler answers at {scheduler}: {error}") from None
     with client:
-        futures = {client.submit(_run, function, seed, pure=False): seed for seed in seeds}
+        task = client.submit(bytes, _pickled(function))  # sent once, however many seeds there are
+        futures = {client.submit(_run, task, seed, pure=False): seed for seed in seeds}
         for future in as_completed(futures, loop=client.loop):
             try:
                 outcome = future.result()
-            except Exception as error:  # the worker was lost, or could not import the function
+            except Exception as error:  # the worker was lost, or has no hgpmpc
                 outcome = _Outcome(futures[future], None, f"Dask: {type(error).__name__}: {error}")
             yield outcome

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import json
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
+from types import ModuleType
 
 from ..codegen.problem import Problem
 from ..codegen.problem_file import run_file
@@ -87,6 +90,31 @@ def load_scenario(path: str | Path) -> tuple[Problem, Scenario]:
         return run
 
     return problem, Scenario([*map(located, scenario.runs)], [*map(located, scenario.training)])
+
+
+def neighbours(path: Path) -> list[ModuleType]:
+    """The Python modules that have been imported from the folder of a scenario's file, in order of name."""
+    folder, found = path.resolve().parent, []
+    for name, module in sorted(sys.modules.items()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        place = folder.joinpath(*name.split("."))
+        if file in (f"{place}.py", str(place / "__init__.py")) and not name.startswith("hgpmpc"):
+            found.append(module)
+    return found
+
+
+def compare_problems(written: Problem, fitted: Problem, file: Path, source: Path) -> list[str]:
+    """Warnings if the problem in a scenario's `file` is not that of `source`; an error if it cannot fly."""
+    ours, theirs = (json.loads(json.dumps(problem.to_json())) for problem in (written, fitted))
+    for key in ("states", "inputs", "dt"):
+        if ours[key] != theirs[key]:
+            raise InputError(f"{file} has {key} = {ours[key]}, but {source} was made for {theirs[key]}.")
+    changed = [key for key in ours if ours[key] != theirs[key]]
+    if not changed:
+        return []
+    return [
+        f"{file} differs from {source} in {', '.join(changed)}. The controller and the scores use {source}."
+    ]
 
 
 @lru_cache(maxsize=16)

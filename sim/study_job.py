@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import sys
 import tempfile
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -13,14 +14,16 @@ from typing import Any
 from ..codegen.export import export
 from ..runtime.errors import InputError
 from ..runtime.files import replace_folder
-from .campaign import run_campaign
+from ..runtime.manifest import MANIFEST
+from .campaign import run_campaign, seeded, sent_whole
 from .cortex.controller import TargetReport
 from .report import render_report
+from .scenario import neighbours
 from .scenario_logs import file_name, folder_files
 from .study import Progress, RunResult
 from .study_choice import Choice
 from .study_results import RunFigures, over_seeds
-from .study_setup import Setup, check_track, fly_setup, prepare
+from .study_setup import Setup, check_track, fly_setup, prepare, swapped_files
 
 FORMAT = "hgpmpc sim results"
 VERSION = 1
@@ -72,9 +75,9 @@ def simulate(
         setup = prepare(source, scenario, reference, scratch / "flown", progress)
         if choice.track:
             check_track(setup)
-        identity = _identity(setup, choice, [source, scenario, reference])
-        others = _other_seeds(setup, choice, seeds, identity, progress)
-        flown = fly_setup(setup, choice, seeds.first, progress)
+        others = _other_seeds(setup, choice, seeds, scenario or source, reference, progress)
+        with seeded(seeds.first):
+            flown = fly_setup(setup, choice, seeds.first, progress)
         results, target = flown.runs, flown.target
         summaries = [[result.summary() for result in results], *others]
         logs = _write_files(scratch / "results", setup, results, choice, progress)
@@ -132,19 +135,24 @@ def _write_files(
 
 
 def _other_seeds(
-    setup: Setup, choice: Choice, seeds: Seeds, identity: dict[str, Any], progress: Progress
+    setup: Setup, choice: Choice, seeds: Seeds, file: Path, reference: Path | None, progress: Progress
 ) -> list[list[dict[str, Any]]]:
+    """Fly all seeds but the first. `file` defines the scenario, if it is a file."""
     if seeds.count == 1:
         return []
-    return run_campaign(
-        partial(_fly_seed, replace(setup, training=None), folder_files(setup.export), choice),
-        range(seeds.first + 1, seeds.first + seeds.count),
-        seeds.resume,
-        seeds.workers,
-        seeds.scheduler,
-        settings=identity,
-        progress=partial(progress, f"Flying {seeds.count - 1} further seeds"),
-    )
+    modules = neighbours(file) if file.is_file() else []
+    importable = file.resolve().parent in {Path(entry).resolve() for entry in sys.path}
+    inputs = [file, reference, *(Path(str(module.__file__)) for module in modules)]
+    with sent_whole([] if importable else modules):
+        return run_campaign(
+            partial(_fly_seed, replace(setup, training=None), folder_files(setup.export), choice),
+            range(seeds.first + 1, seeds.first + seeds.count),
+            seeds.resume,
+            seeds.workers,
+            seeds.scheduler,
+            settings=_identity(setup, choice, inputs),
+            progress=partial(progress, f"Flying {seeds.count - 1} further seeds"),
+        )
 
 
 def _fly_seed(setup: Setup, exported: dict[str, bytes], choice: Choice, seed: int) -> list[dict[str, Any]]:
@@ -165,7 +173,7 @@ def _identity(setup: Setup, choice: Choice, inputs: list[Path | None]) -> dict[s
     references = [run.resolve(setup.model.problem) for run in setup.scenario.runs]
     return {
         "controller": asdict(choice),
-        "export": digest((setup.export / "manifest.json").read_bytes()),
+        "export": digest((setup.export / MANIFEST).read_bytes(), *swapped_files(setup.export).values()),
         "scenario": digest(*(path.read_bytes() for path in inputs if path and path.is_file())),
         "references": digest(*(array.tobytes() for one in references for array in (one.x, one.u))),
     }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import json
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,11 +14,11 @@ from ..codegen.model import Model
 from ..codegen.problem import Problem
 from ..codegen.reference import read_reference
 from ..runtime.errors import InputError
-from ..runtime.manifest import Manifest
+from ..runtime.manifest import MAP_FILE, Manifest
 from .cortex.controller import TargetReport
 from .loop import Flight
 from .plant import ModelPlant, Plant
-from .scenario import Run, Scenario, load_scenario
+from .scenario import Run, Scenario, compare_problems, load_scenario
 from .scenario_logs import training_flights
 from .study import Progress, RunResult, flight_samples, fly_study
 from .study_choice import Choice, nominal_controller, open_controller
@@ -57,10 +57,15 @@ def prepare(
     training, warnings = None, []
     if source.is_dir():
         model = Model.load(source / "model" if exported else source)
+        if exported and (swapped := swapped_files(source)):
+            warnings.append(
+                f"{source}: {', '.join(swapped)} changed after the export. Only --map keep flies {MAP_FILE}; "
+                "--map learn, the map's accuracy and the report's maps use the model's."
+            )
         scenario = None
         if scenario_file is not None:
             problem, scenario = load_scenario(scenario_file)
-            warnings += _compare(problem, model.problem, scenario_file, source)
+            warnings += compare_problems(problem, model.problem, scenario_file, source)
     elif scenario_file is None:
         problem, scenario = load_scenario(source)
         model, training, warnings = _fitted(problem, scenario, source, progress)
@@ -83,6 +88,18 @@ def prepare(
     return Setup(model, source if exported else scratch, scenario, training, tuple(warnings))
 
 
+def swapped_files(folder: Path) -> dict[str, bytes]:
+    """An export's map and model, where they are not as exported. Changed code is refused on loading."""
+    changed = {}
+    for name, expected in Manifest.load(folder).files.items():
+        if (name == MAP_FILE or name.startswith("model/")) and (folder / name).is_file():
+            content = (folder / name).read_bytes()
+            forms = content, content.replace(b"\r\n", b"\n")
+            if all(hashlib.sha256(form).hexdigest() != expected for form in forms):
+                changed[name] = content
+    return changed
+
+
 def _fitted(
     problem: Problem, scenario: Scenario, source: Path, progress: Progress
 ) -> tuple[Model, dict[str, Flight], list[str]]:
@@ -100,19 +117,6 @@ def _fitted(
         problem, samples, progress=lambda done, total: progress("Fitting the GPs", done, total)
     )
     return model, flights, list(report.warnings)
-
-
-def _compare(written: Problem, fitted: Problem, file: Path, source: Path) -> list[str]:
-    ours, theirs = (json.loads(json.dumps(problem.to_json())) for problem in (written, fitted))
-    for key in ("states", "inputs", "dt"):
-        if ours[key] != theirs[key]:
-            raise InputError(f"{file} has {key} = {ours[key]}, but {source} was made for {theirs[key]}.")
-    changed = [key for key in ours if ours[key] != theirs[key]]
-    if not changed:
-        return []
-    return [
-        f"{file} differs from {source} in {', '.join(changed)}. The controller and the scores use {source}."
-    ]
 
 
 def check_track(setup: Setup) -> None:

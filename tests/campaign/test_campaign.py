@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import textwrap
+import threading
 
 import numpy as np
 import pytest
@@ -87,6 +88,43 @@ def test_a_killed_campaign_resumes(tmp_path):
     )
     assert results == [["first", 0], ["second", 1], ["first", 2], ["second", 3], ["second", 4]]
     assert counts == [(2, 5), (3, 5), (4, 5), (5, 5)]
+
+
+@pytest.mark.parametrize("stop", ["killpg(0, signal.SIGINT)", "kill(parent, signal.SIGKILL)"])
+def test_workers_end_quietly_with_a_stopped_campaign(tmp_path, stop):
+    script = f"""
+        import os, signal, sys, time
+        from hgpmpc.sim.campaign import run_campaign
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        parent, folder = os.getpid(), sys.argv[1]
+
+        def run(seed):
+            open(f"{{folder}}/started-{{seed}}", "w").close()
+            while not os.path.exists(f"{{folder}}/{{'seed-0.npz' if seed else 'started-1'}}"):
+                time.sleep(0.01)
+            if seed:  # the other worker has nothing left to do
+                os.{stop}
+                time.sleep(100)
+            return "first"
+
+        try:
+            run_campaign(run, range(2), folder, workers=2)
+        except KeyboardInterrupt:
+            sys.exit(130)
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script), tmp_path]
+    # The workers share the pipes, so this returns only when they have ended too.
+    done = subprocess.run(command, capture_output=True, text=True, start_new_session=True, timeout=90)
+    assert done.returncode in (130, -signal.SIGKILL) and "Traceback" not in done.stderr
+    assert run_campaign(lambda seed: "second", range(2), tmp_path) == ["first", "second"]
+
+
+def test_what_cannot_be_sent_to_a_worker_is_named():
+    lock = threading.Lock()
+    assert run_campaign(lambda seed: lock.locked(), range(2)) == [False, False]
+    with pytest.raises(InputError, match="cannot be sent to other processes.*lock"):
+        run_campaign(lambda seed: lock.locked(), range(2), workers=2)
 
 
 def test_a_failing_run_is_named_and_the_others_are_kept(tmp_path):

@@ -4,6 +4,8 @@ import base64
 import contextlib
 import json
 import shlex
+import shutil
+import sys
 from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
@@ -15,7 +17,7 @@ from typer.testing import CliRunner
 from hgpmpc.cli.main import build_app
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.logs import read_log, read_table
-from hgpmpc.codegen.mapping import map_probabilities
+from hgpmpc.codegen.mapping import map_onnx, map_probabilities
 from hgpmpc.codegen.model import Model
 from hgpmpc.codegen.problem_file import load_problem
 from hgpmpc.codegen.reference import read_reference, write_reference
@@ -175,6 +177,57 @@ def test_seeds_on_workers_match_single_runs_and_old_results_are_replaced(results
     assert outcome.runs[1].cost_deviation == pytest.approx(np.std(alone, ddof=1))
     assert sorted(tmp_path.glob("logs/*")) == outcome.logs
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+@pytest.fixture
+def gusty(cart_file, tmp_path):
+    """A scenario whose plant comes from the file beside it, and draws from NumPy's global generator."""
+    (tmp_path / "gusts.py").write_text("import numpy as np\ndef gust(z): return np.random.normal(2, 0.1)\n")
+    plant = 'ModePlant(problem, {"m": Mode({"v": gusts.gust})}, "m")'
+    (tmp_path / "gusty.py").write_text(
+        f"{cart_file.read_text()}import gusts\nscenario = Scenario([Run(there_and_back, {plant}, steps=9)])"
+    )
+    yield tmp_path / "gusty.py"
+    sys.modules.pop("gusts", None)
+
+
+def test_a_seed_gives_the_same_here_on_workers_and_on_dask(setup, gusty, tmp_path):
+    from distributed import LocalCluster
+
+    def costs(*flags):
+        hgpmpc("sim", setup.export, "--scenario", gusty, "--map", "keep", "-o", tmp_path / "out", *flags)
+        stored = json.loads((tmp_path / "out/results.json").read_text())
+        return [seed["runs"][0]["cost"] for seed in stored["seeds"]]
+
+    on_workers = costs("--seeds", 3, "--workers", 2)
+    assert len(set(on_workers)) == 3
+    assert costs("--seed", 1, "--seeds", 2) == on_workers[1:]
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        worker_dashboard_address="127.0.0.1:0",
+        local_directory=str(tmp_path / "dask"),
+    ) as cluster:
+        assert costs("--seeds", 3, "--scheduler", cluster.scheduler_address) == on_workers
+
+
+def test_seeds_of_another_plant_or_map_are_not_resumed(setup, gusty, tmp_path):
+    folder, seeds = shutil.copytree(setup.export, tmp_path / "export"), Seeds(0, 2, resume=tmp_path / "runs")
+
+    def run(seeds):
+        return simulate(folder, tmp_path / "out", Choice(maps="keep"), seeds, quiet, scenario=gusty)
+
+    assert not run(seeds).warnings
+    (tmp_path / "gusts.py").write_text("def gust(z): return 0\n")
+    with pytest.raises(InputError, match="another scenario;"):
+        run(seeds)
+    (folder / "map.onnx").write_bytes(map_onnx(setup.model.replace(map=None)))
+    with pytest.raises(InputError, match="another export, scenario;"):
+        run(seeds)
+    assert "map.onnx changed after the export" in run(Seeds()).warnings[0]
 
 
 def test_a_run_that_diverges_is_reported(setup, cart_file, tmp_path):
