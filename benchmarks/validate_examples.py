@@ -33,16 +33,24 @@ RECORDED = {
     ),
     "px4": (["flight={0}/px4/mission1.ulg"], "{0}/px4/mission1.ulg"),
 }
-COLUMNS = ("gp", "compiled_map", "converged", "ipopt_input", "ipopt_cost", "minlp_input", "minlp_cost")
+COLUMNS = (
+    "gp",
+    "compiled_map",
+    "converged",
+    "ipopt_input",
+    "ipopt_cost",
+    "minlp_input",
+    "minlp_cost",
+    "residuals",
+)
 
 
 def learn(name: str) -> Model:
     names = example(name)
     problem = names["problem"]
     if name in RECORDED:
-        return fit(problem, [read_samples(problem, log.format(AUTHORS.parent)) for log in RECORDED[name][0]])[
-            0
-        ]
+        samples = [read_samples(problem, log.format(AUTHORS.parent)) for log in RECORDED[name][0]]
+        return fit(problem, samples)[0]
     flights = training_flights(problem, names["scenario"])
     model, _ = fit(problem, [flight_samples(flight, key, labelled=True) for key, flight in flights.items()])
     return update_map(model, flight_samples(pilot_run(problem, names["scenario"].runs[0], 0), "survey"))[0]

@@ -30,6 +30,9 @@ def command(
     max_minlp_gap: Annotated[
         float | None, typer.Option(help="The share of the cost that may be lost to the MINLP.")
     ] = None,
+    max_unexplained: Annotated[
+        float, typer.Option(help="The share of steps whose residuals may fit no mode.")
+    ] = 0.05,
     prove: Annotated[
         bool, typer.Option("--prove", help="Require the whole confidence interval to be within 1 - p.")
     ] = False,
@@ -52,6 +55,7 @@ def command(
         minlp_time_limit=minlp_time_limit,
         max_cost_gap=max_cost_gap,
         max_minlp_gap=max_minlp_gap,
+        max_unexplained=max_unexplained,
         prove=prove,
         other_controller=other_controller,
     )

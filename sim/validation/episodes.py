@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ...runtime.errors import InputError
 from ...runtime.result import Array, StepResult
 from ..loop import Flight, fly
 from ..plant import ModelPlant
-from ..scenario import Run, load_scenario
+from ..scenario import Run, Scenario
 from ..scenario_logs import run_seed
 from .subject import Subject
 
@@ -63,6 +62,11 @@ def replay(problem: Problem, controller: Controller, episodes: Sequence[Episode]
             before = result.u
 
 
+def distinct(episodes: Sequence[Episode]) -> list[Episode]:
+    """Without exact repeats, which are no further evidence: a plant with no noise, or a log given twice."""
+    return list({(e.flight.x.tobytes(), e.flight.u.tobytes()): e for e in episodes}.values())
+
+
 def spread_over(total: int, count: int) -> set[int]:
     """Up to `count` indices below `total`, one from each equal share.
 
@@ -92,13 +96,8 @@ def from_log(
     return episodes, tuple(f"{source}: {note}" for note in log.notes)
 
 
-def scenario_runs(subject: Subject, path: Path, reference: Reference | None) -> list[Run]:
+def scenario_runs(scenario: Scenario, reference: Reference | None) -> list[Run]:
     """The scenario's runs, without repeats and without its surveys unless there are no others."""
-    written, scenario = load_scenario(path)
-    for key in ("states", "inputs", "dt"):
-        theirs, ours = getattr(written, key), getattr(subject.problem, key)
-        if theirs != ours:
-            raise InputError(f"{path}: has {key} = {theirs}, but the export was made for {ours}")
     runs = [run for run in scenario.runs if not run.survey] or list(scenario.runs)
     if reference is not None:
         runs = [Run(reference, run.plant) for run in runs]

@@ -10,11 +10,12 @@ import numpy as np
 
 from ...codegen.reference import Reference, read_reference
 from ...runtime.errors import InputError
+from ..scenario import Scenario, compare_problems, load_scenario
 from . import episodes, learnt, solvers
 from .episodes import Episode
 from .findings import Validation, Verdict
 from .hybrid import check_minlp
-from .promise import check_limits
+from .promise import check_limits, check_residuals, check_scenario
 from .subject import Subject
 
 Progress = Callable[[str, int, int], None]
@@ -31,6 +32,7 @@ class Options:
     minlp_time_limit: float = 10.0
     max_cost_gap: float = 0.05
     max_minlp_gap: float | None = None
+    max_unexplained: float = 0.05
     prove: bool = False
     other_controller: bool = False
 
@@ -73,7 +75,12 @@ def validate(
         problem = subject.problem
         if isinstance(reference, str | Path):
             reference = read_reference(reference, problem)
-        runs, source, warnings = _gather(subject, logs, scenario, reference, options, show)
+        warnings: list[str] = []
+        written, world, source = None, None, ", ".join(map(str, logs)) or "the export's own model"
+        if scenario:
+            (written, world), source = load_scenario(scenario), f"the plant in {scenario}"
+            warnings += compare_problems(written, problem, Path(scenario), Path(folder))
+        runs = _gather(subject, logs, world, reference, options, show, warnings)
 
         total = sum(run.flight.steps for run in runs)
         chosen, few = (episodes.spread_over(total, n) for n in (options.samples, options.minlp_samples))
@@ -89,6 +96,7 @@ def validate(
         show("comparing the maps, GPs and margins", 0, 0)
         findings = (
             subject.check_files(),
+            check_scenario(written, problem),
             solvers.check_library(subject, runs, ranges),
             *learnt.check_maps(subject, visited),
             *learnt.check_gps(subject, visited),
@@ -107,6 +115,7 @@ def validate(
                 options.max_minlp_gap,
                 partial(show, "comparing with the MINLP"),
             ),
+            check_residuals(subject.model, runs, options.max_unexplained),
             check_limits(
                 [run.flight for run in runs], judge=not options.other_controller, prove=options.prove
             ),
@@ -132,33 +141,33 @@ def validate(
 def _gather(
     subject: Subject,
     logs: Sequence[str | Path],
-    scenario: str | Path | None,
+    scenario: Scenario | None,
     reference: Reference | None,
     options: Options,
     show: Progress,
-) -> tuple[list[Episode], str, list[str]]:
-    """The episodes, where they came from, and warnings."""
+    warnings: list[str],
+) -> list[Episode]:
+    """The episodes to check. What the user should know about them is added to `warnings`."""
     found: list[Episode] = []
-    if logs:
-        warnings: list[str] = []
-        for done, log in enumerate(logs):
-            show("reading the logs", done, len(logs))
-            stretches, notes = episodes.from_log(subject.problem, str(log), reference)
-            found += stretches
-            warnings += notes
-        return found, ", ".join(map(str, logs)), warnings
-    if scenario:
-        runs, source, warnings = (
-            episodes.scenario_runs(subject, Path(scenario), reference),
-            f"the plant in {scenario}",
-            [],
+    for done, log in enumerate(logs):
+        show("reading the logs", done, len(logs))
+        stretches, notes = episodes.from_log(subject.problem, str(log), reference)
+        found += stretches
+        warnings += notes
+    if not logs:
+        if scenario:
+            runs = episodes.scenario_runs(scenario, reference)
+        else:
+            runs = [episodes.model_run(subject, reference)]
+            warnings.append(
+                "no log or --scenario was given, so this says nothing about how well the model fits the robot"
+            )
+        for episode in episodes.flights(subject, runs, range(options.seeds)):
+            found.append(episode)
+            show("flying", len(found), options.seeds * len(runs))
+    kept = episodes.distinct(found)
+    if len(kept) < len(found):
+        warnings.append(
+            f"{len(found) - len(kept)} of {len(found)} runs repeat another exactly, and do not count"
         )
-    else:
-        runs, source = [episodes.model_run(subject, reference)], "the export's own model"
-        warnings = [
-            "no log or --scenario was given, so this says nothing about how well the model fits the robot"
-        ]
-    for episode in episodes.flights(subject, runs, range(options.seeds)):
-        found.append(episode)
-        show("flying", len(found), options.seeds * len(runs))
-    return found, source, warnings
+    return kept

@@ -1,6 +1,7 @@
 """The learnt parts of an export against the model that it came from: maps, GPs and margins."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -47,13 +48,8 @@ def check_maps(subject: Subject, visited: Array) -> list[Finding]:
         )
 
     learnt = map_probabilities(model, points.astype(float))
-    grid_is_exact = (
-        np.mean(
-            np.abs(learnt - map_grid(model).probabilities(points.astype(float))).max(axis=1)
-            > SAME_PROBABILITY
-        )
-        == 0
-    )
+    grid = map_grid(model).probabilities(points.astype(float))
+    grid_is_exact = np.abs(learnt - grid).max() <= SAME_PROBABILITY
     return [
         compare("onnx_map", "map.onnx differs from the model's map", learnt, ONNX_MISMATCH),
         compare(
@@ -114,48 +110,51 @@ def _worst(name: str, measure: str, errors: dict[str, float], allowed: float) ->
 
 def check_problem(subject: Subject, steps: Sequence[Step]) -> list[Finding]:
     """Compare the problem that the C poses under the paper's settings with the one that NumPy poses."""
-    controller = subject.controller()
-    controller.configure(**dict.fromkeys(NOT_IN_THE_PAPER, False), learnt=True, along_reference=True)
-    inset = _inset(subject, steps[0])
-    posed = []
-    for step in steps:
-        controller.reset()
-        result = controller.step(step.x, step.x_ref, step.u_ref)
-        posed.append((result, controller.stage_data()))
-    findings = [_compare_problems(subject, "problem", "step", posed, inset)]
-    if not subject.manifest.track_length:
-        return [*findings, skipped("tables", "no reference is compiled in")]
-    posed = []
-    for index in sorted(spread_over(subject.manifest.track_length, TABLE_ROWS)):
-        controller.track(steps[0].x, index)  # only to learn this row's state
-        controller.reset()
-        result = controller.track(controller.stage_data().x_ref[0], index)
-        posed.append((result, controller.stage_data()))
-    return [*findings, _compare_problems(subject, "tables", "track", posed, inset)]
+    shrunk, bare = controllers = subject.controller(), subject.controller()
+    for controller in controllers:
+        controller.configure(**dict.fromkeys(NOT_IN_THE_PAPER, False), learnt=True, along_reference=True)
+        # With no budget to pose it again about a new plan, both pose a problem with the same tolerances.
+        controller.configure(sqp_iterations=1, max_iterations=1)
+    bare.configure(shrink=False)
+
+    def compare(name: str, call: str, cases: Iterable[tuple[Any, ...]]) -> Finding:
+        errors: dict[str, float] = {}
+        for arguments in cases:
+            for controller in (bare, shrunk):
+                controller.reset()
+                result = getattr(controller, call)(*arguments)
+            if result.status <= Status.OUT_OF_BUDGET:
+                data, inset = shrunk.stage_data(), _inset(subject, bare.stage_data())
+                found = _model_errors(subject, result, data) | _limit_errors(subject, data, inset)
+                for part, error in found.items():
+                    errors[part] = np.maximum(errors.get(part, 0.0), error)
+        measure = f"relative error in the problem that `{call}` poses"
+        return _worst(name, measure, errors or {"every step": np.nan}, PROBLEM_ERROR)
+
+    def row(index: int) -> tuple[Array, int]:
+        bare.track(steps[0].x, index)  # only to learn this row's state
+        return bare.stage_data().x_ref[0], index
+
+    rows = sorted(spread_over(subject.manifest.track_length, TABLE_ROWS))
+    return [
+        compare("problem", "step", [(step.x, step.x_ref, step.u_ref) for step in steps]),
+        compare("tables", "track", map(row, rows))
+        if rows
+        else skipped("tables", "no reference is compiled in"),
+    ]
 
 
-def _inset(subject: Subject, step: Step) -> Array:
-    """How far inside each side of each row the C keeps to cover its own tolerance, [2, rows]."""
-    controller, rows = subject.controller(), subject.problem.rows
-    controller.configure(shrink=False)
-    controller.step(step.x, step.x_ref, step.u_ref)
-    data = controller.stage_data()
+def _inset(subject: Subject, unshrunk: StageData) -> Array:
+    """How far inside each side of each row the C keeps to cover its own tolerance, [2, rows].
+
+    The tolerance follows the size of the state and the reference, so it differs from step to step.
+    """
+    rows, largest = subject.problem.rows, max(LARGEST_INSET, 3 * subject.problem.controller.tolerance)
     with np.errstate(invalid="ignore"):
-        inset = np.array([data.row_lower.max(axis=0) - rows.lower, rows.upper - data.row_upper.min(axis=0)])
-    return np.clip(np.nan_to_num(inset), 0.0, LARGEST_INSET * (rows.upper - rows.lower))
-
-
-def _compare_problems(
-    subject: Subject, name: str, call: str, posed: list[tuple[StepResult, StageData]], inset: Array
-) -> Finding:
-    errors: dict[str, float] = {}
-    for result, data in posed:
-        if result.status <= Status.OUT_OF_BUDGET:
-            found = _model_errors(subject, result, data) | _limit_errors(subject, data, inset)
-            for part, error in found.items():
-                errors[part] = np.maximum(errors.get(part, 0.0), error)
-    measure = f"relative error in the problem that `{call}` poses"
-    return _worst(name, measure, errors or {"every step": np.nan}, PROBLEM_ERROR)
+        inset = np.array(
+            [unshrunk.row_lower.max(axis=0) - rows.lower, rows.upper - unshrunk.row_upper.min(axis=0)]
+        )
+    return np.clip(np.nan_to_num(inset), 0.0, largest * (rows.upper - rows.lower))
 
 
 def _relative(subject: Subject, found: Array, wanted: Array, size: Array | float) -> float:

@@ -1,15 +1,21 @@
-"""The measured rate of broken limits against the promised probability."""
+"""The promise: the limits that were asked for, the GPs that it rests on, and how often it was broken."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from scipy.special import betaincinv
+from scipy.special import betaincinv, chdtri
 
+from ...codegen.model import Model
+from ...codegen.problem import Problem
 from ..loop import Flight
+from .episodes import Episode, spread_over
 from .findings import Finding, Verdict, judged, skipped
 
 CONFIDENCE = 0.95
+BAND = 0.99
+RESIDUAL_STEPS = 5000
 
 
 def rate_interval(runs: Sequence[np.ndarray]) -> tuple[float, float]:
@@ -26,6 +32,66 @@ def rate_interval(runs: Sequence[np.ndarray]) -> tuple[float, float]:
     lower = betaincinv(broken, steps - broken + 1, tail) if broken else 0.0
     upper = betaincinv(broken / typical + 1, (steps - broken) / typical, 1 - tail) if broken < steps else 1.0
     return float(lower), float(upper)
+
+
+def check_scenario(written: Problem | None, exported: Problem) -> Finding:
+    """Whether the export keeps all that the problem in the scenario's file asks for. It may be stricter."""
+    if written is None:
+        return skipped("scenario", "there is no problem file to compare with")
+    kept, faults = _demands(exported), []
+    for name, terms, lower, upper in _demands(written):
+        same = [(low, high) for _, other, low, high in kept if other == terms]
+        lows, highs = zip((-np.inf, np.inf), *same, strict=True)
+        if max(lows) < lower or min(highs) > upper:
+            faults.append(
+                f"{name} is {lower:g} to {upper:g}, and {max(lows):g} to {min(highs):g} in the export"
+            )
+    if exported.probability < written.probability:
+        faults.append(
+            f"the probability is {written.probability:g}, and {exported.probability:g} in the export"
+        )
+    return judged("scenario", "limits in the file that the export lacks", len(faults), 0, "; ".join(faults))
+
+
+def _demands(problem: Problem) -> list[tuple[str, dict[str, float], Any, Any]]:
+    """Each limit of any kind: its name, its terms and its sides."""
+    return [
+        *((repr(name), {name: 1.0}, *sides) for name, sides in problem.bounds.items()),
+        *((repr(limit.name), dict(limit.terms), limit.lower, limit.upper) for limit in problem.limits),
+        *(
+            (f"the rate of {name!r}", {f"{name}'": 1.0}, *sides)
+            for name, sides in problem.rate_limits.items()
+        ),
+    ]
+
+
+def check_residuals(model: Model, episodes: Sequence[Episode], allowed: float) -> Finding:
+    """Whether the robot is the one that the GPs describe, which broken limits show only beside a limit.
+
+    A step is unexplained if its residuals lie outside the band of every mode, so a wrong map does not count.
+    """
+    problem = model.problem
+    if not problem.rates:
+        return skipped("residuals", "nothing is learnt")
+    stages, errors = [], []
+    with np.errstate(all="ignore"):
+        for episode in episodes:
+            x, u = episode.flight.x, episode.flight.u
+            stages.append(np.hstack([x[:-1], u]))
+            errors.append(problem.difference(x[1:], problem.next_state(x[:-1], u, episode.parameters)))
+        chosen = sorted(spread_over(sum(map(len, stages)), RESIDUAL_STEPS))
+        mean, variance = model.predict(np.vstack(stages)[chosen])
+        residual = np.vstack(errors)[chosen][:, None, problem.rate_indices] / problem.dt
+        squares = (residual - mean) ** 2 / variance
+    nearest = squares[np.arange(len(chosen)), squares.sum(axis=2).argmin(axis=1)]
+    outside = ~(nearest.sum(axis=1) <= chdtri(len(problem.rates), 1 - BAND))
+    lower, upper = rate_interval([outside])
+    detail = f"{outside.sum()} of {len(outside)} steps; {CONFIDENCE:.0%} interval {lower:.2g} to {upper:.2g}"
+    if outside.any():
+        detail += f"; most often in {problem.rates[np.bincount(nearest[outside].argmax(axis=1)).argmax()]!r}"
+    measure = f"share of steps outside the {BAND:.0%} band of every mode"
+    finding = judged("residuals", measure, outside.mean(), allowed, detail, lower=lower, upper=upper)
+    return dataclasses.replace(finding, verdict=Verdict.PASS if lower <= allowed else Verdict.MISS)
 
 
 def check_limits(flights: Sequence[Flight], *, judge: bool, prove: bool) -> Finding:

@@ -17,6 +17,8 @@ from ...runtime.onnx_map import open_map
 from ...runtime.result import Array
 from .findings import Finding, judged
 
+THE_USERS_TO_CHANGE = ("example/main.c", "CMakeLists.txt", "README.md")
+
 
 class Subject:
     """An export, built twice over.
@@ -52,15 +54,22 @@ class Subject:
         self.shipped = scratch / "shipped" if usable else None
         if self.shipped:
             self._copy(self.shipped, usable)
+        features = self.controller().stage_data().slope.shape[1]
+        self._require_same("GP inputs", sum(map(len, self.problem.gp_indices)), features)
 
     def _check_model_fits(self) -> None:
-        found = {**vars(self.problem), "modes": self.model.modes}
-        for key in ("name", "states", "inputs", "modes", "rates", "map_over", "horizon", "dt"):
-            if found[key] != getattr(self.manifest, key):
-                raise InputError(
-                    f"{self.folder / 'model'}: is not the model of this export: its {key} is {found[key]}, "
-                    f"and the controller's is {getattr(self.manifest, key)}. Export again."
-                )
+        problem = self.problem
+        found = {**vars(problem), "modes": self.model.modes, "rows": problem.rows.names}
+        for key in ("name", "states", "inputs", "modes", "rates", "map_over", "horizon", "dt", "rows"):
+            self._require_same(key, found[key], getattr(self.manifest, key))
+        self._require_same("parameters", list(problem.parameters), list(self.manifest.parameters))
+
+    def _require_same(self, what: str, in_model: object, in_controller: object) -> None:
+        if in_model != in_controller:
+            raise InputError(
+                f"{self.folder / 'model'}: is not the model of this export: it has {what} = {in_model}, "
+                f"and the controller has {in_controller}. Export again."
+            )
 
     def _read_files(self) -> dict[str, bytes]:
         files = {}
@@ -72,6 +81,9 @@ class Subject:
             except OSError as error:
                 if name.startswith(("include/", "src/", "host/")) or name in self.manifest.libraries:
                     raise InputError(f"{self.folder / name}: {error.strerror}. Export again.") from None
+        for name in self.manifest.libraries:
+            if _digest(files[name]) != self.manifest.files[name]:  # loading it could end the process
+                raise InputError(f"{self.folder / name}: is damaged. Export again.")
         return files
 
     def _copy(self, target: Path, extra: dict[str, bytes]) -> Manifest:
@@ -94,12 +106,17 @@ class Subject:
         """Whether the folder holds what the export wrote, and no other source."""
         faults = []
         for name, expected in self.manifest.files.items():
+            if name in THE_USERS_TO_CHANGE:
+                continue
             content = self._files.get(name)
             if content is None:
                 faults.append(f"{name} is missing")
             elif expected not in (_digest(content), _digest(content.replace(b"\r\n", b"\n"))):
                 faults.append(f"{name} was changed")
-        strays = (f"src/{path.name}" for path in sorted((self.folder / "src").glob("*.c")))
+        # A header in src/ is found before the one of the same name in include/.
+        headers = {Path(name).name for name in self.manifest.files if name.startswith("include/")}
+        sources = sorted((self.folder / "src").iterdir())
+        strays = (f"src/{path.name}" for path in sources if path.suffix == ".c" or path.name in headers)
         faults += [f"{name} is not from this export" for name in strays if name not in self.manifest.files]
         faults += [
             f"lib/{name} is damaged" for name, content in self._libraries.items() if not _sound(name, content)

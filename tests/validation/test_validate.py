@@ -13,17 +13,34 @@ from scipy.stats import binomtest
 
 from hgpmpc.codegen import ControllerSettings, Limit, Problem
 from hgpmpc.codegen.export import export
+from hgpmpc.codegen.fitting import fit
 from hgpmpc.codegen.mapping import map_onnx
 from hgpmpc.codegen.model import Model
+from hgpmpc.codegen.samples import Samples
 from hgpmpc.runtime import Controller
 from hgpmpc.runtime.errors import InputError
 from hgpmpc.runtime.manifest import Manifest
-from hgpmpc.sim import Reference, fly
+from hgpmpc.sim import ModePlant, Reference, fly
+from hgpmpc.sim.scenario import load_scenario
 from hgpmpc.sim.scenario_logs import folder_files
 from hgpmpc.sim.validation import Options, Verdict, validate
-from hgpmpc.sim.validation.promise import rate_interval
+from hgpmpc.sim.validation.episodes import Episode
+from hgpmpc.sim.validation.promise import check_residuals, check_scenario, rate_interval
 
 QUICK = Options(seeds=1, samples=4, minlp_samples=0)
+SLED = """
+import casadi as ca, numpy as np
+from hgpmpc.codegen import Problem
+from hgpmpc.sim import Mode, ModePlant, Reference, Run, Scenario
+
+problem = Problem(
+    name="sled", states=["p", "v"], inputs=["a"], dynamics=lambda x, u: ca.vertcat(x[1], u[0]), dt=0.1,
+    horizon=5, weights={"p": 10, "v": 1, "a": 0.1}, bounds={"p": (-1, 50), "a": (-20, 20)},
+)
+t = 0.1 * np.arange(41)
+start = Reference(np.column_stack([t**3 / 2, 1.5 * t**2]), 3 * t[:, None])
+scenario = Scenario([Run(start, ModePlant(problem, {"ice": Mode()}, "ice"))])
+"""
 
 
 def missed(report):
@@ -63,11 +80,13 @@ def test_a_sound_export_passes_and_is_left_alone(exported, hgpmpc):
     assert findings["minlp_cost"]["figures"]["horizon"] == 2
     assert findings["limits"]["figures"]["upper"] > findings["limits"]["value"]
     assert folder_files(exported.out) == before
+    assert "differs from" in report["warnings"][0] and "in horizon" in report["warnings"][0]
 
 
 def test_a_swapped_map_and_stray_files_fail_the_command(exported, out, hgpmpc):
     (out / "map.onnx").write_bytes(map_onnx(exported.unmapped))
     (out / "src/old_gp.c").write_text("int old;\n")
+    (out / "src/planar.h").write_text("/* hides the one in include/ */\n")
     (library,) = (out / "lib").iterdir()
     library.write_bytes(library.read_bytes()[:1000])
     done = hgpmpc("validate", out, "--seeds", 1, "--samples", 1, "--minlp-samples", 0, check=False)
@@ -76,6 +95,7 @@ def test_a_swapped_map_and_stray_files_fail_the_command(exported, out, hgpmpc):
     for fault in (
         "map.onnx was changed",
         "src/old_gp.c is not from this export",
+        "src/planar.h is not from this export",
         f"{library.name} is damaged",
     ):
         assert fault in done.stdout
@@ -146,6 +166,78 @@ def test_a_users_own_problem_with_every_feature_on_acados(tmp_path):
     assert report["limits"].value == 0
     assert report["converged"].value < 1e-6
     assert report["gp"].verdict is report["onnx_map"].verdict is Verdict.SKIPPED
+    library = tmp_path / "out" / Manifest.load(tmp_path / "out").libraries[0]
+    library.write_bytes(library.read_bytes()[:5000])
+    with pytest.raises(InputError, match=f"{library.name}: is damaged"):
+        validate(tmp_path / "out")
+
+
+def test_a_plant_noisier_than_the_model_is_caught_far_from_any_limit(exported):
+    model, problem = exported.model, exported.model.problem
+    still = Reference(np.tile([2.5, 1.0], (401, 1)), np.zeros((401, 2)))
+
+    def check(factor):
+        plant = exported.plant
+        modes = {
+            name: dataclasses.replace(mode, noise={"x1": factor * mode.noise["x1"]})
+            for name, mode in plant.modes.items()
+        }
+        flight = fly(problem, Controller.load(exported.out), ModePlant(problem, modes, plant.where), still)
+        assert not flight.broken_steps
+        return check_residuals(model, [Episode(flight)], Options().max_unexplained)
+
+    assert check(1).verdict is Verdict.PASS
+    assert check(3).verdict is Verdict.MISS and "'x1'" in check(3).detail
+
+
+def test_an_export_looser_than_the_scenarios_problem_is_a_miss(exported):
+    base = exported.model.problem.replace(
+        limits=[Limit({"x1": 1, "x2": 1}, upper=7, name="corner")], rate_limits={"u1": 50}
+    )
+    stricter = {
+        "'x2' is 0 to 3": {"bounds": {**base.bounds, "x2": (0, 3)}},
+        "'u1' is -1 to 5": {"bounds": {**base.bounds, "u1": (-1, 5)}},
+        "'corner' is -inf to 6": {"limits": [Limit({"x1": 1, "x2": 1}, upper=6, name="corner")]},
+        "'wall' is 1 to inf": {"limits": [*base.limits, Limit({"x1": 2, "x2": 1}, lower=1, name="wall")]},
+        "the rate of 'u2'": {"rate_limits": {"u1": 50, "u2": 50}},
+        "the probability is 0.999": {"probability": 0.999},
+    }
+    for message, change in stricter.items():
+        finding = check_scenario(base.replace(**change), base)
+        assert finding.verdict is Verdict.MISS and finding.value == 1 and message in finding.detail
+        assert check_scenario(base, base.replace(**change)).verdict is Verdict.PASS
+
+
+def test_a_sound_export_passes_at_any_scale_with_its_starting_points_edited(tmp_path):
+    """The C keeps further inside its limits as its tolerance grows with the state. That is no fault."""
+    (tmp_path / "problem.py").write_text(SLED)
+    problem, _ = load_scenario(tmp_path / "problem.py")
+    problem = problem.replace(controller=ControllerSettings(tolerance=1e-3))
+    out = export(Model.nominal(problem), tmp_path / "out").folder
+    (out / "example/main.c").write_text("int main(void) { return 0; }\n")
+    (out / "README.md").unlink()
+    options = dataclasses.replace(QUICK, seeds=10, samples=20, prove=True)
+    report = validate(out, scenario=tmp_path / "problem.py", options=options)
+    # Ten runs of a plant with no noise are the same forty steps, which cannot prove 99%.
+    assert missed(report) == {"limits"}
+    assert report["limits"].figures["steps"] == 40 and "9 of 10 runs repeat" in report.warnings[-1]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"limits": [Limit({"x1": 1}, upper=9)]}, {"residuals": {"x1": ["x2", "u1"]}}],
+    ids=["limits", "GP inputs"],
+)
+def test_a_model_of_another_shape_is_refused(exported, out, change):
+    problem = exported.model.problem.replace(**change)
+    z, order = np.random.default_rng(0).uniform(0, 4, (20, 4)), np.arange(20)
+    samples = [
+        Samples(mode, order * 1.0, z, np.sin(z[:, :1]) + i, np.full(20, mode), order, mode)
+        for i, mode in enumerate(exported.model.modes)
+    ]
+    fit(problem, samples)[0].save(out / "model")
+    with pytest.raises(InputError, match="is not the model of this export: it has (rows|GP inputs) ="):
+        validate(out)
 
 
 def test_bad_input_is_named(exported, out, tmp_path):
