@@ -10,7 +10,7 @@ from .sim import print_outcome
 
 
 def command(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The results' folder.")] = Path(
+    output: Annotated[Path, typer.Option("--output", "--out", "-o", help="The results' folder.")] = Path(
         "hgpmpc-demo"
     ),
     as_json: JsonFlag = False,

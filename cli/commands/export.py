@@ -13,7 +13,7 @@ def command(
         Path,
         typer.Argument(metavar="MODEL", help="A model folder; or a problem file, for a nominal controller."),
     ],
-    out: Annotated[Path, typer.Option("--out", "-o", help="The folder to write.")],
+    out: Annotated[Path, typer.Option("--out", "--output", "-o", help="The folder to write.")],
     backend: Annotated[str, typer.Option(help="c or acados.")] = "c",
     precision: Annotated[str, typer.Option(help="single or double.")] = "single",
     reference: Annotated[

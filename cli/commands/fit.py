@@ -23,7 +23,9 @@ def command(
             metavar="LOG...", help="A log or a table of residuals, with a mode column or as MODE=FILE."
         ),
     ],
-    out: Annotated[Path, typer.Option("--out", "-o", metavar="MODEL", help="The model's folder.")],
+    out: Annotated[
+        Path, typer.Option("--out", "--output", "-o", metavar="MODEL", help="The model's folder.")
+    ],
     add: Annotated[
         bool, typer.Option("--add", help="Keep MODEL's other modes, and add or replace these.")
     ] = False,

@@ -11,7 +11,7 @@ from ..common import JsonFlag, print_json, print_table, warn
 def command(
     folder: Annotated[Path, typer.Argument(metavar="MODEL", help="The model folder; it is not changed.")],
     log: Annotated[str, typer.Argument(metavar="LOG", help="One run. Its own labels are not used.")],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The CSV file to write.")],
+    output: Annotated[Path, typer.Option("--output", "--out", "-o", help="The CSV file to write.")],
     as_json: JsonFlag = False,
 ) -> None:
     """Name the mode of each sample in a log, or mark it unknown."""
