@@ -73,8 +73,20 @@ def fit_into(
             state = earlier.map if same else earlier.map.with_modes(earlier.modes, model.modes)
             model = model.replace(map=state if _same_gps(earlier, model) else state.reopened())
             notes.append("the map is kept")
+    warnings = report.warnings + (_parameter_warnings(earlier, problem, report) if earlier and add else ())
     model.save(folder)
-    return model, dataclasses.replace(report, notes=(*report.notes, *notes))
+    return model, dataclasses.replace(report, warnings=warnings, notes=(*report.notes, *notes))
+
+
+def _parameter_warnings(earlier: Model, problem: Problem, report: FitReport) -> tuple[str, ...]:
+    """Another default is harmless only if the earlier logs held the parameter, which is no longer known."""
+    kept = [mode for mode in earlier.modes if all(score.mode != mode for score in report.scores)]
+    return tuple(
+        f"The default of '{name}' has changed from {old:g} to {problem.parameters[name]:g}. Unless their "
+        f"logs held it, the GPs of {', '.join(kept)} correct the old model: fit all modes again."
+        for name, old in earlier.problem.parameters.items()
+        if kept and old != problem.parameters[name]
+    )
 
 
 def _same_gps(old: Model, new: Model) -> bool:

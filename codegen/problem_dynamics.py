@@ -30,6 +30,8 @@ def trace(dynamics: Callable[..., Any], states: Sequence[str], nu: int, paramete
         frames = [f for f in traceback.extract_tb(error.__traceback__)[1:] if "casadi" not in f.filename]
         place = f" at line {frames[-1].lineno}" if frames else ""
         cause = (str(error).strip().splitlines() or [""])[-1]
+        if "truth value" in cause:
+            cause = "a symbol has no truth value; write ca.if_else, ca.fmin or ca.fmax for if, min or max"
         raise InputError(
             f"{call} failed{place} on {len(states)} states and {nu} inputs: {type(error).__name__}: {cause}"
         ) from error

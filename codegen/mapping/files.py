@@ -94,3 +94,16 @@ def _refuse_overwriting(output: Path, folder: Path, model: Model, logs: Sequence
     inputs += [Path(part) for log in logs for part in (log, *log.replace("+", ",").split(","))]
     if output.resolve() in {path.expanduser().resolve() for path in inputs}:
         raise InputError(f"{output}: this command reads that file, and will not write over it")
+    if output.is_dir():
+        raise InputError(f"{output}: is a folder; name the file to write")
+    # `map MODEL --onnx run1.csv run2.csv` is an easy slip.
+    if output.is_file() and (output.suffix == ".py" or _is_run(model, output)):
+        raise InputError(f"{output}: is a log or a program, and will not be written over. Name another file.")
+
+
+def _is_run(model: Model, path: Path) -> bool:
+    try:
+        read_samples(model.problem, path, labels=False)
+    except InputError:
+        return False
+    return True

@@ -151,6 +151,16 @@ def test_a_log_can_be_mapped_once_more_only_if_the_gps_have_changed(cart, logs, 
     assert not is_skipped(dataclasses.replace(logs["sand"], residual=2 * logs["sand"].residual), add=True)
 
 
+def test_adding_under_another_default_parameter_is_warned_of(cart, logs, tmp_path):
+    def problem(mass):
+        return cart(parameters={"mass": mass}, dynamics=lambda x, u, p: [x[1], u[0] / p[0]])
+
+    fit_into(tmp_path / "m", problem(1), [logs["ice"]])
+    assert not fit_into(tmp_path / "m", problem(1), [logs["sand"]], add=True)[1].warnings
+    (warning,) = fit_into(tmp_path / "m", problem(2), [logs["grass"]], add=True)[1].warnings
+    assert "'mass' has changed from 1 to 2" in warning and "ice, sand" in warning
+
+
 def test_refitting_keeps_the_map(cart, logs, mapped):
     before = content(mapped)
     fit_into(mapped, cart(horizon=9), [logs["sand"], logs["ice"]])

@@ -6,7 +6,9 @@ import sys
 
 import numpy as np
 import pytest
+from typer.main import get_command
 
+from hgpmpc.cli.main import build_app
 from hgpmpc.codegen.logs import write_csv
 from hgpmpc.codegen.mapping import map_blob, map_onnx
 from hgpmpc.codegen.mapping.files import label_log, map_logs
@@ -38,6 +40,13 @@ def test_label_writes_a_row_per_sample(world, folder, hgpmpc):
     assert json.loads(done.stdout)["samples"] == 159
 
 
+@pytest.mark.parametrize("flag", ["-o", "--out", "--output"])
+@pytest.mark.parametrize("name", ["demo", "fit", "label", "export"])
+def test_the_output_flag_is_spelt_alike_everywhere(name, flag):
+    """The Makefile says `demo --out`."""
+    assert any(flag in option.opts for option in get_command(build_app()).commands[name].params)
+
+
 def test_map_adds_up_and_writes_both_forms(folder, hgpmpc):
     assert "rests on 1 run." in hgpmpc("map", "model", "0.csv", cwd=folder).stdout
     (folder / "copy.tsv").write_text((folder / "0.csv").read_text().replace(",", "\t"))
@@ -57,10 +66,20 @@ def test_mistakes_change_nothing(folder):
         "different files": lambda: map_logs(model, [log], folder / "a", folder / "a"),
         "gps.npz": lambda: map_logs(model, [log], blob=model / "gps.npz"),
         "write over": lambda: label_log(model, log, folder / "0.csv"),
+        "1.csv: is a log": lambda: map_logs(model, [log], onnx=folder / "1.csv"),
+        "is a log": lambda: label_log(model, log, folder / "1.csv"),
+        "is a folder": lambda: map_logs(model, [log], blob=folder),
     }.items():
         with pytest.raises(InputError, match=message):
             call()
     assert (contents(model), (folder / "0.csv").read_bytes()) == before
+
+
+def test_earlier_outputs_are_replaced(folder):
+    for log in (str(folder / "0.csv"), str(folder / "1.csv")):
+        map_logs(folder / "model", [log], folder / "a", folder / "b")
+        label_log(folder / "model", log, folder / "labels.csv")
+    assert (folder / "b").read_bytes() == map_blob(Model.load(folder / "model"))
 
 
 def test_a_model_with_no_map_variables_is_refused(world, folder):

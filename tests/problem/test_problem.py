@@ -85,6 +85,31 @@ def test_a_files_mistake_is_placed(tmp_path):
         load_problem(path)
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("p.py", "import sys\nsys.exit()\n", "p.py, line 2: it exits"),
+        ("run.csv", "t,x\n0,1\n", "run.csv, line 1: .*PROBLEM.py"),
+    ],
+)
+def test_a_script_or_a_log_in_place_of_a_problem(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_problem(tmp_path / name)
+
+
+def test_what_a_problem_file_prints_stays_out_of_the_result(tmp_path, capsys):
+    (tmp_path / "p.py").write_text("print('mass 3')")
+    with pytest.raises(InputError, match="must define"):
+        load_problem(tmp_path / "p.py")
+    assert capsys.readouterr() == ("", "mass 3\n")
+
+
+def test_a_python_condition_in_the_dynamics_names_the_remedy():
+    with pytest.raises(InputError, match="ca.if_else"):
+        Problem(**CART | {"dynamics": lambda x, u: [x[1], u[0] if x[1] > 0 else 0]})
+
+
 def test_integrators_against_the_exponential():
     def error(**options):
         problem = Problem(**CART | {"dynamics": lambda x, u: -2 * x} | options)
