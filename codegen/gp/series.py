@@ -69,6 +69,12 @@ def quiet(errors: np.ndarray, usual: np.ndarray | float) -> np.ndarray:
     return np.asarray((_by_block(np.std, errors) < _QUIET * usual).all(axis=-1))
 
 
+def in_place(points: np.ndarray) -> np.ndarray:
+    """Mark the rows of [n, d] around which the points only jitter, and get nowhere."""
+    travel = _by_block(lambda blocks, axis: np.abs(np.diff(blocks, axis=axis)).sum(axis=axis), points)
+    return np.asarray(((_by_block(np.ptp, points) <= travel / 2) & np.isfinite(travel)).all(axis=1))
+
+
 def resting(inputs: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Mark the rows at which the inputs are steady, and the targets far less noisy than at other times."""
     low, high = np.quantile(inputs, [0.001, 0.999], axis=0)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...runtime.errors import InputError
+from ..gp import series
 
 if TYPE_CHECKING:
     from ..model import Model
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
 _TAIL = 4.0  # degrees of freedom of the unknown mode's Student distribution
 _FAR = 2.0  # widths of a GP's training inputs, beyond which it is taken to know nothing
 _EXPLAINED = 2.0  # deviations
-_BLOCK = 16_384
+_AGREEMENT = 3.0  # deviations of the difference between two GPs' means
+_ALIKE_NOISE = 1.2  # as a ratio of deviations
+_MOST_JUDGED = 16_384
+_AT_ONCE = 4000  # samples; a multiple of the blocks that `series` judges
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,18 +29,18 @@ class Evidence:
     errors: np.ndarray  # [n, modes, rates]: the residual less each GP's mean, in its standard deviations
     unseen: np.ndarray  # [n, modes]: the sample's inputs lie far from all that the mode was fitted to
     guessed: np.ndarray  # [n, modes, rates]: the GP's doubt about its own mean exceeds the noise
-    at_rest: np.ndarray  # [n, modes]: the robot rests, and this is one of several modes that explain it
+    tied_density: np.ndarray  # [n, modes]: `log_density`, made equal among modes that steady inputs confuse
+    at_rest: np.ndarray  # [n]: there is such a tie, and the robot does not move
 
     @property
     def cautious_density(self) -> np.ndarray:
-        """`log_density`, with a mode no less likely than `unknown` where its GPs have seen nothing.
-
-        The modes that explain a rest are equally likely. Otherwise a long one would go to whichever mode has
-        a little less noise, or a little less error at that one input.
-        """
-        known, unknown = self.log_density[:, :-1], self.log_density[:, -1:]
-        known = np.where(self.at_rest, known.max(axis=1, keepdims=True), known)
+        """`tied_density`, with a mode no less likely than `unknown` where its GPs have seen nothing."""
+        known, unknown = self.tied_density, self.log_density[:, -1:]
         return np.hstack([np.where(self.unseen, np.maximum(known, unknown), known), unknown])
+
+    def untied(self) -> Evidence:
+        """The evidence with every sample taken at its word, as the paper does."""
+        return replace(self, tied_density=self.log_density[:, :-1], at_rest=np.zeros_like(self.at_rest))
 
 
 def evidence_of(model: Model, samples: Samples) -> Evidence:
@@ -49,10 +53,11 @@ def evidence_of(model: Model, samples: Samples) -> Evidence:
         raise InputError(f"{samples.source}: the log has no usable samples")
     density = np.empty((len(samples.t), len(model.modes) + 1))
     errors = np.empty((len(density), len(model.modes), len(model.problem.rates)), np.float32)
-    guessed = np.empty(errors.shape, bool)
+    guessed, steady = np.empty(errors.shape, bool), _steady(model, samples.z)
+    tied_density, tied = np.empty(errors.shape[:2]), np.zeros(len(errors), bool)
     noise = np.array([[gp.noise for gp in gps] for gps in model.gps])
-    for start in range(0, len(density), _BLOCK):
-        block = slice(start, start + _BLOCK)
+    for start in range(0, len(density), _AT_ONCE):
+        block = slice(start, start + _AT_ONCE)
         mean, variance = model.predict(samples.z[block])
         guessed[block] = variance > 2 * noise
         residual, deviation = samples.residual[block], np.sqrt(np.maximum(variance, 1e-200))
@@ -61,7 +66,14 @@ def evidence_of(model: Model, samples: Samples) -> Evidence:
         width = np.maximum(2 * model.spread, 4 * deviation.min(axis=1))
         density[block, -1] = student.logpdf(np.clip(residual / width, -1e6, 1e6), _TAIL).sum(axis=1)
         density[block, -1] -= np.log(width).sum(axis=1)
-    return Evidence(density, errors, _unseen(model, samples.z), guessed, _at_rest(model, samples.z, errors))
+        ties = _ties(mean, variance, noise, error) & steady[block, None, None] | np.eye(
+            len(noise), dtype=bool
+        )
+        tied_density[block] = np.where(ties, density[block, None, :-1], 0.0).sum(axis=2) / ties.sum(axis=2)
+        tied[block] = ties.sum(axis=(1, 2)) > len(noise)
+    place = samples.z[:, list(model.problem.map_indices) or slice(model.problem.nx)]
+    at_rest = tied & series.in_place(place)
+    return Evidence(density, errors, _unseen(model, samples.z), guessed, tied_density, at_rest)
 
 
 def _unseen(model: Model, z: np.ndarray) -> np.ndarray:
@@ -74,26 +86,37 @@ def _unseen(model: Model, z: np.ndarray) -> np.ndarray:
     return result
 
 
-def _at_rest(model: Model, z: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    from ..gp.series import quiet, steady
-
-    result = quiet(errors, 1.0) & (np.abs(errors) < _EXPLAINED).all(axis=2)
+def _steady(model: Model, z: np.ndarray) -> np.ndarray:
+    result = np.ones(len(z), bool)
     for rate, indices in enumerate(model.problem.gp_indices):
         ranges = np.max([gps[rate].upper - gps[rate].lower for gps in model.gps], axis=0)
-        result &= steady(z[:, list(indices)], ranges)[:, None]
-    return result & (result.sum(axis=1, keepdims=True) > 1)
+        result &= series.steady(z[:, list(indices)], ranges)
+    return result
+
+
+def _ties(mean: np.ndarray, variance: np.ndarray, noise: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Which pairs of modes [n, modes, modes] a stretch at one input cannot tell apart, however long it is.
+
+    Either their GPs agree there to within their own doubt, or both explain a residual that is far quieter
+    than their noise. Such a stretch would go to whichever GP happens to be a little nearer or narrower.
+    """
+    explains = series.quiet(errors, 1.0) & (np.abs(errors) < _EXPLAINED).all(axis=2)
+    doubt = (variance - noise)[:, None] + (variance - noise)[:, :, None]
+    shared = np.minimum(noise, noise[:, None])
+    agree = (mean[:, None] - mean[:, :, None]) ** 2 <= np.minimum(_AGREEMENT**2 * doubt, shared)
+    agree &= doubt < 2 * shared  # a GP that only guesses would agree with any
+    agree &= np.abs(np.log(noise / noise[:, None])) < 2 * np.log(_ALIKE_NOISE)
+    return agree.all(axis=3) | (explains[:, None] & explains[:, :, None])
 
 
 def own_weights(errors: np.ndarray, likeliest: np.ndarray) -> np.ndarray:
     """Per visit to a known mode, the share of its errors that are worth an independent one."""
-    from ..gp.series import correlation_time
-
     weights = np.ones(len(errors))
     changes = np.flatnonzero(np.diff(likeliest)) + 1
     for start, end in zip([0, *changes], [*changes, len(errors)], strict=True):
         if likeliest[start] < errors.shape[1] and end - start >= 8:
-            visit = np.clip(errors[start:end, likeliest[start]][:_BLOCK], -4.0, 4.0).astype(float)
+            visit = np.clip(errors[start:end, likeliest[start]][:_MOST_JUDGED], -4.0, 4.0).astype(float)
             weights[start:end] = np.mean(
-                [1 / correlation_time(rate, np.zeros(len(rate))) for rate in visit.T]
+                [1 / series.correlation_time(rate, np.zeros(len(rate))) for rate in visit.T]
             )
     return weights

@@ -65,17 +65,20 @@ def labels_from(model: Model, samples: Samples, evidence: Evidence, mild: bool =
     The choice among the known modes is then made more cautiously: a mode is not ruled out where its GPs have
     seen nothing, and a visit whose errors are more correlated than the training logs' counts less.
     """
-    steps, rests = _steps(model, samples, evidence), evidence.at_rest.any(axis=1)
+    steps = _steps(model, samples, evidence)
     weights = np.full(len(steps), model.evidence_weight)
     posterior = chain_posterior(evidence.log_density, weights, steps)
     unknown = posterior[:, -1]
     if mild:
         unknown = np.maximum(unknown, offset_probability(evidence, weights, posterior))
+    doubtful = evidence.unseen.any() or (evidence.tied_density != evidence.log_density[:, :-1]).any()
     for attempt in range(_PASSES):
-        likeliest = np.where((unknown > 0.5) | rests, len(model.modes), posterior[:, :-1].argmax(axis=1))
+        likeliest = np.where(
+            (unknown > 0.5) | evidence.at_rest, len(model.modes), posterior[:, :-1].argmax(axis=1)
+        )
         own = own_weights(evidence.errors, likeliest)
         lowered = own < weights / 2
-        if not (lowered.any() or (attempt == 0 and (evidence.unseen.any() or rests.any()))):
+        if not (lowered.any() or (attempt == 0 and doubtful)):
             break
         weights = np.where(lowered, own, weights)
         posterior = chain_posterior(evidence.cautious_density, weights, steps)
@@ -99,7 +102,7 @@ def guided_labels(
 def _steps(model: Model, samples: Samples, evidence: Evidence) -> np.ndarray:
     """The chain's time: a robot at rest hardly comes upon another mode."""
     steps = elapsed_steps(samples.t, model.problem.dt)
-    return np.where(evidence.at_rest.any(axis=1) & (steps < 2), _REST_STEP, steps)
+    return np.where(evidence.at_rest & (steps < 2), _REST_STEP, steps)
 
 
 def _known(posterior: np.ndarray) -> np.ndarray:

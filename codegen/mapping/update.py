@@ -55,7 +55,7 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
     published = settings.method == "siren" and settings.as_published
     evidence = evidence_of(model, samples)
     if published:
-        evidence = replace(evidence, at_rest=np.zeros_like(evidence.at_rest))
+        evidence = evidence.untied()
     labels = labels_from(model, samples, evidence, mild=not published)
     points = _map_points(model, samples)
     stray = np.zeros(len(points), bool) if published else _strays(model, points)

@@ -91,6 +91,33 @@ def test_a_long_rest_keeps_the_mode_of_the_motion_after_it(world):
     assert (label(model, dragged("soil", 2, 0.1, 2)).probabilities[:, 1] > 0.9).all()
 
 
+@pytest.mark.parametrize("speed", [0.0, 0.1])
+def test_a_noisy_stretch_at_which_the_modes_agree_proves_nothing(world, speed):
+    """A robot that stays in place keeps its mode. One that moves on may have met another."""
+
+    def dragged(drag, seed, steady=0):
+        run = world.run(speed * np.arange(steady + 300.0)[:, None], 0, seed=seed)
+        run.z[:, 4] = np.abs(run.z[:, 4])
+        run.z[:steady, 4] = 0
+        return replace(run, residual=run.residual - drag * run.z[:, 4:], modes=np.full(len(run), f"d{drag}"))
+
+    model, _ = fit(world.model().problem, [dragged(drag, drag) for drag in (1, 2, 3)])
+    for mode in range(3):
+        found = label(model, dragged(mode + 1, 9, steady=3000)).probabilities[:, mode]
+        assert found.min() > (0.3 if speed else 0.9) and (found[0] < 0.9) == bool(speed)
+
+
+def test_a_mode_that_only_guesses_does_not_take_over_a_cruise(world):
+    logs = [world.run(*line(np.full(200, mode)), seed=mode, labelled=True) for mode in range(3)]
+    logs[2].z[:, 4] = logs[2].z[:, 4] / 4 - 0.2
+    logs[2].residual[:, 0] += np.sin(12 * logs[2].z[:, 4]) - 2
+    truth = np.repeat([0, 1, 0, 1], 100)
+    cruise = world.run(np.arange(400.0)[:, None], truth, seed=5)
+    cruise.z[:, 4] = 0.8
+    found = label(fit(world.model().problem, logs)[0], cruise).probabilities
+    assert found[np.arange(400), truth].mean() > 0.95
+
+
 def test_a_hover_still_shows_a_change_of_wind(world):
     truth = np.repeat([0, 1, 5], 200)
     run = world.run(*line(truth), noise=0.01)
