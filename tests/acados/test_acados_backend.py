@@ -139,14 +139,19 @@ def cart_problem():
 
 
 @pytest.fixture(scope="module")
-def cart(tmp_path_factory):
+def cart_model():
     problem, random, order = cart_problem(), np.random.default_rng(1), np.arange(60)
     z = random.uniform(-1.5, 1.5, (60, 5))
     residual = random.normal(np.column_stack([0.2 * z[:, 3] - 0.3 * z[:, 1], 0.2 + 0.3 * z[:, 2]]), 0.03)
     model, _ = fit(
         problem, [Samples("cart", order * 1.0, z * UNITS, residual * UNITS[1:3], None, order, "cart")]
     )
-    return problem, export(model, tmp_path_factory.mktemp("cart"), "acados", "double").folder
+    return model
+
+
+@pytest.fixture(scope="module")
+def cart(cart_model, tmp_path_factory):
+    return cart_model.problem, export(cart_model, tmp_path_factory.mktemp("cart"), "acados", "double").folder
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -173,6 +178,21 @@ def test_the_converged_input_is_ipopts(cart, seed):
         values = np.hstack([exact.x[:-1], exact.u]) @ problem.rows.matrix.T
         active |= (np.minimum(values - data.row_lower[:-1], data.row_upper[:-1] - values) < 1e-7).any()
     assert active and np.abs(data.slope).max() > 0, "the case exercises too little"
+
+
+@pytest.mark.parametrize("side", [-3.0, 3.0])
+def test_both_back_ends_damp_by_the_same_multipliers(cart_model, cart, side, tmp_path):
+    ours = export(cart_model, tmp_path, "c", "double").folder
+    target, x, dampings = np.array([side, 0, 0]) * UNITS[:3], np.array([1.0, 0, 0]) * UNITS[:3], []
+    controllers = [Controller.load(folder) for folder in (ours, cart[1])]
+    for controller in controllers:
+        controller.configure(max_iterations=200)
+    for _ in range(4):
+        results = [controller.step(x, target, np.zeros(2)) for controller in controllers]
+        dampings.append([controller.stage_data().damping for controller in controllers])
+        x = results[0].x_plan[1]
+    assert dampings[-1][0].max() > 0
+    np.testing.assert_allclose(dampings[-1][1], dampings[-1][0], rtol=0.01)
 
 
 def test_a_limit_that_cannot_be_kept_is_reported(cart):

@@ -10,6 +10,7 @@ from hgpmpc.codegen import tightening
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.reference import Reference
 from hgpmpc.runtime import Controller, Status
+from hgpmpc.sim import ModePlant, Regions, Route, Run, fly
 
 PLAIN = {"slope": False, "correction": False, "doubt": False, "focus_risk": False, "along_reference": True}
 ICE, MUD = np.eye(2)
@@ -164,3 +165,31 @@ def test_one_glitch_is_no_unknown_mode(cart, cart_forces, cart_controller):
     kicks = iter([0] * 10 + [30] + [0] * 10)
     _, results = drive(cart, cart_controller, lambda z: cart_forces["ice"](z) + next(kicks), 0, 12, x=(0, -1))
     assert not any(result.unknown_mode for result in results)
+
+
+@pytest.mark.parametrize("force", [0.48, 0.72])
+def test_a_steady_mode_close_to_a_known_one_is_flagged(force, cart, cart_forces, cart_controller):
+    """Ice pushes with 0.6, so these lie within 2.4 deviations of it."""
+    cart_controller.set_map(everywhere(ICE))
+    _, ordinary = drive(cart, cart_controller, cart_forces["ice"], goal=0, steps=1000, x=(0, 0))
+    assert np.mean([result.unknown_mode for result in ordinary]) < 0.005
+    cart_controller.reset()
+    _, results = drive(cart, cart_controller, lambda z: force, goal=0, steps=30, x=(0, 0))
+    assert all(result.unknown_mode for result in results[10:])
+
+
+def test_a_reference_beyond_a_wall_does_not_pull_quad2d_through_it(example_model, exported):
+    """Blue pushes off the wall hardest at no spin, so there its GP's slope misleads the solver most."""
+    model, scenario = example_model("quad2d")
+    plant = ModePlant(model.problem, scenario.runs[0].plant.modes, Regions("blue", []))
+    path = {"t": [0, 1.5, 4.5, 5, 8], "x": [1.5, 0, 0, 0, 0], "z": [0.5, 0.5, 3.5, 3.5, 0.5]}
+    start = {"x": 1.5, "vx": 0, "vz": 0, "theta": 0, "omega": 0}
+    along = Run(Route(path, follow=True, start=start), plant).resolve(model.problem)
+    beyond = along.x.copy()
+    beyond[10:, 0] -= 0.2
+    controller = Controller.load(exported(model, "single"))
+    controller.set_map(everywhere(np.array(model.modes) == "blue"))
+    for seed in range(4):
+        controller.reset()
+        x = fly(model.problem, controller, plant, Reference(beyond, along.u), seed=seed).x[:, 0]
+        assert x.min() > -0.03 and x[50:].mean() < 0.1
