@@ -221,26 +221,28 @@ class _Writer:
         return lines
 
     def eliminate_by_rows(self) -> list[str]:
+        """The inputs' rows are reduced first, so that each row of the states is visited only once."""
         ns, nv, lines = self.s.ns, self.s.nv, []
-        for i in reversed(range(ns, nv)):
+        inputs = range(nv - 1, ns - 1, -1)
+        for i in inputs:
             gain = f"s->gain[{i - ns}]"
             lines += [
                 f"definite &= h[{i}][{i}] > 0;",
                 f"pivot = -1 / h[{i}][{i}];",
-                f"{gain}[NV - 1] = pivot * g[{i}];",
-                f"ROW(j, {_padded(i, nv)}) t[j] = pivot * h[{i}][j];",
-                f"ROW(j, {i}) {gain}[j] = t[j], g[j] += t[j] * g[{i}];",
+                f"ROW(j, {_padded(i, nv)}) {gain}[j] = pivot * h[{i}][j];",
+                *(
+                    f"ROW(l, {_padded(j + 1, nv)}) h[{j}][l] += h[{i}][{j}] * {gain}[l];"
+                    for j in range(ns, i)
+                ),
+                *(f"g[{j}] += {gain}[{j}] * g[{i}];" for j in range(ns, i)),
             ]
-            for first in range(0, i, 4):
-                lines.append(f"for (int j = {first}; j < {min(first + 4, i)}; j++)")
-                lines.append(f"    ROW(l, {_padded(first + 1, nv)}) h[j][l] += h[{i}][j] * t[l];")
-        return [
-            *lines,
-            "for (int j = 0; j < NS; j++) {",
-            "    p[j] = g[j];",
-            "    for (int l = 0; l <= j; l++) P[j][l] = P[l][j] = h[j][l];",
-            "}",
-        ]
+        total = self.sum(((f"s->gain[{i - ns}][j]", f"g[{i}]") for i in inputs), "g[j]")
+        lines.append(f"ROW(j, NS) p[j] = {total};")
+        for j in range(ns):
+            total = self.sum(((f"h[{i}][{j}]", f"s->gain[{i - ns}][l]") for i in inputs), f"h[{j}][l]")
+            lines.append(f"ROW(l, {_padded(j + 1, ns)}) P[{j}][l] = {total};")
+        lines += [f"s->gain[{i - ns}][NV - 1] = -g[{i}] / h[{i}][{i}];" for i in inputs]
+        return [*lines, "for (int j = 1; j < NS; j++)", "    for (int l = 0; l < j; l++) P[l][j] = P[j][l];"]
 
     def advance(self) -> list[str]:
         nx, s = self.problem.nx, self.s

@@ -8,6 +8,7 @@ import heapq
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 
@@ -76,7 +77,7 @@ def write_model(structure: Structure, precision: str) -> ModelCode:
 
 
 def _function(name: str, arguments: Sequence[ca.SX], results: dict[str, ca.SX], precision: str) -> Function:
-    nodes = record(arguments, list(results.values()))
+    nodes = _without_spare_tangents(record(arguments, list(results.values())))
     lines, slots = _statements(nodes, list(results), precision)
     if len(lines) <= MOST_STATEMENTS and slots * (4 if precision == "single" else 8) <= MOST_STACK_BYTES:
         return Function(name, tuple(results), [[line.replace("@", "t") for line in lines]], slots, 0)
@@ -89,6 +90,28 @@ def _function(name: str, arguments: Sequence[ca.SX], results: dict[str, ca.SX], 
 
 def _operands(node: Node) -> list[int]:
     return [] if node[0] in ("input", "const") else node[3:] if node[0] == "output" else node[1:]
+
+
+def _without_spare_tangents(nodes: list[Node]) -> list[Node]:
+    """Where an angle's sine and cosine are needed anyway, its tangent is their quotient."""
+    calls = {tuple(node) for node in nodes}
+    result: list[Node] = []
+    places: dict[tuple[Any, ...], int] = {}
+    moved: list[int] = []
+
+    def place(*node: Any) -> int:
+        if node not in places:
+            places[node] = len(result)
+            result.append(list(node))
+        return places[node]
+
+    for node in nodes:
+        operands = [moved[operand] for operand in _operands(node)]
+        if node[0] == "tan" and {("sin", node[1]), ("cos", node[1])} <= calls:
+            moved.append(place("div", place("sin", *operands), place("cos", *operands)))
+        else:
+            moved.append(place(*node[: len(node) - len(operands)], *operands))
+    return result
 
 
 def _statements(nodes: list[Node], outputs: list[str], precision: str) -> tuple[list[str], int]:
