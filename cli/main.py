@@ -3,6 +3,7 @@
 import importlib
 import io
 import pkgutil
+import signal
 import sys
 
 import typer
@@ -56,6 +57,7 @@ def main() -> None:
     """Run the command line. Exit codes: 1 for a failed tool, 2 for bad input, 3 for a failed check."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names in any script, on any terminal
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # like Ctrl-C, which removes temporary files
     try:
         build_app()(prog_name="hgpmpc")
     except (InputError, ToolError, OSError) as error:

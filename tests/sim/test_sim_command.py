@@ -3,8 +3,10 @@
 import base64
 import contextlib
 import json
+import os
 import shlex
 import shutil
+import subprocess
 import sys
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -212,6 +214,18 @@ def test_a_seed_gives_the_same_here_on_workers_and_on_dask(setup, gusty, tmp_pat
         local_directory=str(tmp_path / "dask"),
     ) as cluster:
         assert costs("--seeds", 3, "--scheduler", cluster.scheduler_address) == on_workers
+
+
+def test_a_terminated_command_leaves_no_temporary_files(setup, gusty, tmp_path):
+    (tmp_path / "gusts.py").write_text(
+        "import os, signal\ndef gust(z): os.kill(os.getpid(), signal.SIGTERM)\n"
+    )
+    (tmp_path / "temporary").mkdir()
+    command = [sys.executable, "-m", "hgpmpc.cli", "sim", setup.export, "--scenario", gusty, "--map", "keep"]
+    environment = os.environ | {"TMPDIR": str(tmp_path / "temporary")}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 130 and "Traceback" not in done.stderr
+    assert not list((tmp_path / "temporary").glob("hgpmpc-*"))
 
 
 def test_seeds_of_another_plant_or_map_are_not_resumed(setup, gusty, tmp_path):
