@@ -10,12 +10,21 @@ import time
 from pathlib import Path
 
 import numpy as np
-from workloads import figure, learnt_model, machine, print_table, scenario_of, with_map, work_folder, workload
+from workloads import (
+    drawn_samples,
+    figure,
+    learnt_model,
+    machine,
+    print_table,
+    scenario_of,
+    with_map,
+    work_folder,
+    workload,
+)
 
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
 from hgpmpc.codegen.model import Model
-from hgpmpc.codegen.samples import Samples
 from hgpmpc.runtime import Controller
 from hgpmpc.sim import timing
 from hgpmpc.sim.loop import fly
@@ -62,23 +71,9 @@ def horizon(folder: Path, quick: bool) -> None:
     print_table(["Horizon", *headers], rows)
 
 
-def drawn_samples(count: int) -> Samples:
-    """quad2d's true residuals with their noise, at `count` values of omega, shared among its modes."""
-    problem, scenario = scenario_of("quad2d")
-    truth, random = scenario.runs[0].plant.modes, np.random.default_rng(count)
-    z = np.zeros((count, len(problem.variables)))
-    z[:, problem.variables.index("omega")] = omega = random.uniform(-5, 5, count)
-    modes, residual = np.resize(list(truth), count), np.empty((count, 1))
-    for name, mode in truth.items():
-        drawn = random.normal(mode.residual["x"]({"omega": omega}), mode.noise["x"])
-        residual[modes == name, 0] = drawn[modes == name]
-    order = np.arange(count)
-    return Samples("drawn", problem.dt * order, z, residual, modes, stretch=order, digest=str(count))
-
-
 def samples(folder: Path, quick: bool) -> None:
     problem, counts = scenario_of("quad2d")[0], (200, 2000) if quick else (200, 2000, 20_000)
-    models = [with_map("quad2d", fit(problem, [drawn_samples(count)])[0]) for count in counts]
+    models = [with_map("quad2d", fit(problem, [drawn_samples("quad2d", count)])[0]) for count in counts]
     rows = [
         [
             f"{count:,}",

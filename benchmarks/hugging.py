@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 import study_common as common
+from workloads import drawn_samples
 
+from hgpmpc.codegen.fitting import fit
 from hgpmpc.sim import Flight, ModePlant, Regions, Route, Run, Scenario
 
 PROBABILITIES = (0.9, 0.99)
@@ -73,12 +75,17 @@ def fly(bench: common.Bench, task: Task, probability: float, seed: int) -> np.nd
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--example", choices=["planar", "quad2d"], help="only this one")
+    parser.add_argument("--samples", type=int, help="fit on this many drawn samples, not the authors' 200")
     flags = parser.parse_args()
     rows, missed = [], []
     for name in [flags.example] if flags.example else ["planar", "quad2d"]:
         names = common.example(name)
         task = make_task(name, names)
-        with common.exported(common.authors_model(names), flags) as bench:
+        if flags.samples:
+            model, _ = fit(names["problem"], [drawn_samples(name, flags.samples)])
+        else:
+            model = common.authors_model(names)
+        with common.exported(model, flags) as bench:
             for p in PROBABILITIES:
                 totals = np.sum(
                     common.over_seeds(partial(fly, bench, task, p), flags, f"{name}, p = {p}"), axis=0

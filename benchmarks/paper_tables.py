@@ -9,6 +9,7 @@ import sys
 import tempfile
 from dataclasses import asdict, astuple, dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -97,11 +98,7 @@ def plan_jobs(flags: argparse.Namespace) -> list[Job]:
     jobs = []
     for name, (kind, options) in CONTROLLERS.items():
         seeds = min(counts.get(kind, flags.seeds), flags.seeds)
-        for task in TASKS:
-            # A MINLP run takes minutes. The figure 8 stays clear of every margin, as the other rows show.
-            once = kind == "minlp" and (task == "figure8" or options["horizon"] > 6) and not flags.all
-            for shrinking in list(SHRINKING)[: 1 if once else None]:
-                jobs += [Job(name, task, shrinking, seed) for seed in range(seeds)]
+        jobs += [Job(name, *rest) for rest in product(TASKS, SHRINKING, range(seeds))]
     return jobs
 
 
@@ -146,8 +143,7 @@ def main() -> None:
     )
     parser.add_argument("--seeds", type=int, default=30, help="for the exported controllers")
     parser.add_argument("--ipopt-seeds", type=int, default=5)
-    parser.add_argument("--minlp-seeds", type=int, default=1, help="0 leaves the MINLP out")
-    parser.add_argument("--all", action="store_true", help="fly each MINLP at every p on both tasks")
+    parser.add_argument("--minlp-seeds", type=int, default=2, help="0 leaves the MINLP out")
     parser.add_argument("--quick", action="store_true", help="one seed and five steps, to see that it runs")
     parser.add_argument("--workers", type=int, default=-1, help="processes; -1 for every core")
     parser.add_argument("--resume", metavar="FOLDER", help="keep finished runs here, and skip those it has")

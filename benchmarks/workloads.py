@@ -64,6 +64,23 @@ def _samples(flight: Flight, labelled: bool) -> Samples:
         return read_samples(flight.problem, Path(scratch, "log.csv"))
 
 
+def drawn_samples(name: str, count: int) -> Samples:
+    """The true residuals of quad2d or planar with their noise, at `count` inputs, shared among the modes."""
+    problem, scenario = scenario_of(name)
+    truth, random = scenario.runs[0].plant.modes, np.random.default_rng(count)
+    (rate,), ((column,),) = problem.rates, problem.gp_indices
+    z = np.zeros((count, len(problem.variables)))
+    z[:, column] = random.uniform(-5, 5, count)
+    modes, residual = np.resize(list(truth), count), np.empty((count, 1))
+    for label, mode in truth.items():
+        drawn = random.normal(
+            mode.residual[rate]({problem.variables[column]: z[:, column]}), mode.noise[rate]
+        )
+        residual[modes == label, 0] = drawn[modes == label]
+    order = np.arange(count)
+    return Samples("drawn", problem.dt * order, z, residual, modes, stretch=order, digest=str(count))
+
+
 def with_map(name: str, model: Model) -> Model:
     """The model after mapping the scenario's first three runs."""
     problem, scenario = scenario_of(name)
