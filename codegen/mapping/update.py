@@ -76,30 +76,39 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
 
     run = Memory.of_run(points[used], labels.probabilities[used], number)
     old = model.map.memory.take(model.map.memory.runs != number) if model.map else run.take(slice(0))
-    low, high = model.extent
     runs[number : number + 1] = [MappedRun(samples.digest, counts[UNKNOWN])]
-    retired = 0
     if settings.method == "siren":
-        siren = model.map.function if model.map else None
-        if not isinstance(siren, Siren):
-            siren = Siren.untrained(settings, low, high, len(model.modes))
         density = evidence.log_density[:, :-1] * (1.0 if published else labels.weights[:, None])
-        siren, soft = learn_run(siren, old, run.points, density[used], settings)
-        state = MapState(old.joined(replace(run, labels=soft)), siren, tuple(runs))
+        state, retired = _trained(model, old, run, density[used], tuple(runs)), 0
     else:
-        reach = None if settings.reach is None else np.array(settings.reach)
         if model.map is not None:
             prior = (1 - _CHANGE) * model.map.probabilities(points) + _CHANGE / len(model.modes)
             run = replace(run, labels=guided_labels(model, samples, evidence, labels, prior)[used])
-        same_kind = len({name in problem.angles for name in problem.map_over}) == 1
-        field, retired = revise(old, run, high - low, reach, same_kind)
-        state = MapState(field.memory, _tabulate_field(model, field), tuple(runs))
+        state, retired = _revised(model, old, run, tuple(runs))
     updated = replace(model, map=state)
     after = _share_named(updated, points[sure], found[sure])
     if settings.method == "memory":
         telling = number == len(runs) - 1 and sure.sum() >= _FEWEST_JUDGED
         warnings += _fit_warnings(samples.source, after if telling else None, old, retired, model, updated)
     return updated, replace(report, after=after, retired=retired, warnings=warnings)
+
+
+def _trained(
+    model: Model, old: Memory, run: Memory, density: np.ndarray, runs: tuple[MappedRun, ...]
+) -> MapState:
+    settings, siren = model.problem.mapper, model.map.function if model.map else None
+    if not isinstance(siren, Siren):
+        siren = Siren.untrained(settings, *model.extent, len(model.modes))
+    siren, soft = learn_run(siren, old, run.points, density, settings)
+    return MapState(old.joined(replace(run, labels=soft)), siren, runs)
+
+
+def _revised(model: Model, old: Memory, run: Memory, runs: tuple[MappedRun, ...]) -> tuple[MapState, int]:
+    problem, (low, high) = model.problem, model.extent
+    reach = None if problem.mapper.reach is None else np.array(problem.mapper.reach)
+    same_kind = len({name in problem.angles for name in problem.map_over}) == 1
+    field, retired = revise(old, run, high - low, reach, same_kind)
+    return MapState(field.memory, _tabulate_field(model, field), runs), retired
 
 
 def _map_points(model: Model, samples: Samples) -> np.ndarray:
