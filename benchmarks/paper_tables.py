@@ -96,7 +96,7 @@ def fly_job(setting: Setting, jobs: list[Job], index: int) -> dict[str, float]:
 def plan_jobs(flags: argparse.Namespace) -> list[Job]:
     counts = {"minlp": flags.minlp_seeds, "endo": flags.ipopt_seeds, "exo": flags.ipopt_seeds}
     jobs = []
-    for name, (kind, options) in CONTROLLERS.items():
+    for name, (kind, _) in CONTROLLERS.items():
         seeds = min(counts.get(kind, flags.seeds), flags.seeds)
         jobs += [Job(name, *rest) for rest in product(TASKS, SHRINKING, range(seeds))]
     return jobs
