@@ -60,6 +60,11 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # like Ctrl-C, which removes temporary files
     try:
         build_app()(prog_name="hgpmpc")
+    except SystemExit as leaving:
+        usage = leaving.__context__  # Typer has printed it already
+        if "--json" in sys.argv and usage and hasattr(usage, "format_message"):
+            print_json({"error": usage.format_message()})
+        raise
     except (InputError, ToolError, OSError) as error:
         about_file = isinstance(error, OSError) and error.filename
         message = (

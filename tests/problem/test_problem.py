@@ -163,3 +163,8 @@ def test_deviations_against_simulated_noise(feedback):
         np.testing.assert_allclose((x @ problem.rows.matrix[:, :2].T).std(axis=0), predicted[k], rtol=0.02)
     _, upper = tightening.tightened_bounds(problem, predicted)
     np.testing.assert_allclose(upper[1:], [1, 2] - norm.ppf(1 - 0.01 / 3) * predicted[1:])
+
+
+def test_a_mistake_on_the_command_line_is_json_too(hgpmpc):
+    done = hgpmpc("fit", "problem.py", "log.csv", "--json", check=False)
+    assert done.returncode == 2 and "--out" in json.loads(done.stdout)["error"]
