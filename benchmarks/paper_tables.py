@@ -143,27 +143,35 @@ def main() -> None:
     )
     parser.add_argument("--seeds", type=int, default=30, help="for the exported controllers")
     parser.add_argument("--ipopt-seeds", type=int, default=5)
-    parser.add_argument("--minlp-seeds", type=int, default=2, help="0 leaves the MINLP out")
+    parser.add_argument("--minlp-seeds", type=int, default=1, help="0 leaves the MINLP out")
     parser.add_argument("--quick", action="store_true", help="one seed and five steps, to see that it runs")
     parser.add_argument("--workers", type=int, default=-1, help="processes; -1 for every core")
-    parser.add_argument("--resume", metavar="FOLDER", help="keep finished runs here, and skip those it has")
+    parser.add_argument(
+        "--resume", type=Path, metavar="FOLDER", help="keep finished runs here, and skip those it has"
+    )
     flags = parser.parse_args()
     flags.seeds, steps = (1, 5) if flags.quick else (flags.seeds, 100)
 
     planar, jobs = example("planar"), plan_jobs(flags)
     model, plant = authors_model(planar), planar["plant"]
     references = {task: Run(planar[task], plant).resolve(model.problem) for task in TASKS}
+    results: dict[Job, dict[str, float]] = {}
     with tempfile.TemporaryDirectory() as scratch:
-        ids = [export(model, Path(scratch) / backend, backend).id for backend in ("c", "acados")]
-        runs = run_campaign(
-            partial(fly_job, Setting(model, plant, references, Path(scratch), steps), jobs),
-            range(len(jobs)),
-            flags.resume,
-            flags.workers,
-            settings={"export": ids, "list of runs": [*map(astuple, jobs)], "length": steps},
-            progress=lambda done, total: print(f"{done} of {total} runs", end="\r", file=sys.stderr),
-        )
-    results = dict(zip(jobs, runs, strict=True))
+        setting = Setting(model, plant, references, Path(scratch), steps)
+        ids = {backend: export(model, Path(scratch) / backend, backend).id for backend in ("c", "acados")}
+        # A campaign for each kind of controller, so that a new export does not void the slow runs.
+        for kind in dict.fromkeys(kind for kind, _ in CONTROLLERS.values()):
+            if not (own := [job for job in jobs if CONTROLLERS[job.controller][0] == kind]):
+                continue
+            runs = run_campaign(
+                partial(fly_job, setting, own),
+                range(len(own)),
+                flags.resume and flags.resume / f"{kind}{ids.get(kind, '')}",
+                flags.workers,
+                settings={"list of runs": [*map(astuple, own)], "length": steps},
+                progress=lambda done, total: print(f"{done} of {total} runs", end="\r", file=sys.stderr),
+            )
+            results |= zip(own, runs, strict=True)
     headers = ["Shrinking", "Controller", "Seeds", "Cost", "Against `c`", "Step (ms)", "Broken", "Unsolved"]
     for task, title in TASKS.items():
         print(f"**{title}**\n")
