@@ -193,3 +193,40 @@ def test_a_reference_beyond_a_wall_does_not_pull_quad2d_through_it(example_model
         controller.reset()
         x = fly(model.problem, controller, plant, Reference(beyond, along.u), seed=seed).x[:, 0]
         assert x.min() > -0.03 and x[50:].mean() < 0.1
+
+
+def test_a_limit_broken_by_an_unmapped_change_is_given_more_room(cart, cart_forces, cart_controller):
+    def breaches(steps):
+        """The speed is held at its limit, and every 30 steps the mud gives way to ice for 3."""
+        rng, x, broken = np.random.default_rng(0), np.array([-2.0, 1.3]), []
+        for k in range(steps):
+            u = cart_controller.step(x, [1.5, 3]).u
+            force = cart_forces["ice" if k % 30 >= 27 else "mud"](x) + 0.05 * rng.standard_normal()
+            x = np.array([-1.5, cart.next_state(x, u)[1] + cart.dt * force])
+            broken.append(x[1] > 1.5 + 0.02)
+        return np.flatnonzero(broken).tolist()
+
+    def room():
+        return 1.5 - cart_controller.stage_data().row_upper[1, 1]
+
+    cart_controller.set_map(everywhere(MUD))
+    assert breaches(20) == []
+    usual = room()
+    cart_controller.reset()
+    assert breaches(65) == [27]
+    cart_controller.reset()
+    breaches(50)
+    assert room() > usual + 0.1
+    cart_controller.reset()
+    breaches(20)
+    assert room() == usual
+
+
+def test_a_start_outside_a_limit_leaves_the_margins_alone(cart, cart_forces, cart_controller):
+    margins = []
+    for start in (0.0, 2.3):
+        cart_controller.reset()
+        cart_controller.set_map(everywhere(ICE))
+        drive(cart, cart_controller, cart_forces["mud"], goal=0, steps=40, x=(start, 0))
+        margins.append(cart_controller.stage_data().row_upper[1])
+    np.testing.assert_allclose(margins[1], margins[0], atol=0.01)
