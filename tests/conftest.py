@@ -34,6 +34,23 @@ def hgpmpc():
     return run
 
 
+@pytest.fixture
+def scheduler(tmp_path):
+    """The address of a Dask cluster on this machine: one worker process, with two threads."""
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        worker_dashboard_address="127.0.0.1:0",
+        local_directory=str(tmp_path / "dask"),
+    ) as cluster:
+        yield cluster.scheduler_address
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

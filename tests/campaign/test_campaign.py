@@ -33,21 +33,9 @@ def test_results_do_not_depend_on_the_workers():
     np.testing.assert_equal(run_campaign(make_run(), seeds, workers=2), alone)
 
 
-def test_dask_gives_the_same_results_and_saves_them(tmp_path):
-    from distributed import LocalCluster
-
-    with LocalCluster(
-        n_workers=1,
-        threads_per_worker=2,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        worker_dashboard_address="127.0.0.1:0",
-        local_directory=str(tmp_path / "dask"),
-    ) as cluster:
-        address = cluster.scheduler_address
-        remote = run_campaign(make_run(), range(6), tmp_path / "runs", scheduler=address)
-        assert os.getpid() not in run_campaign(lambda seed: os.getpid(), [0], scheduler=address)
+def test_dask_gives_the_same_results_and_saves_them(tmp_path, scheduler):
+    remote = run_campaign(make_run(), range(6), tmp_path / "runs", scheduler=scheduler)
+    assert os.getpid() not in run_campaign(lambda seed: os.getpid(), [0], scheduler=scheduler)
     np.testing.assert_equal(remote, run_campaign(make_run(), range(6)))
     np.testing.assert_equal(remote, run_campaign(lambda seed: 1 / 0, range(6), tmp_path / "runs"))
 

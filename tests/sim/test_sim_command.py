@@ -193,9 +193,7 @@ def gusty(cart_file, tmp_path):
     sys.modules.pop("gusts", None)
 
 
-def test_a_seed_gives_the_same_here_on_workers_and_on_dask(setup, gusty, tmp_path):
-    from distributed import LocalCluster
-
+def test_a_seed_gives_the_same_here_on_workers_and_on_dask(setup, gusty, tmp_path, scheduler):
     def costs(*flags):
         hgpmpc("sim", setup.export, "--scenario", gusty, "--map", "keep", "-o", tmp_path / "out", *flags)
         stored = json.loads((tmp_path / "out/results.json").read_text())
@@ -204,16 +202,7 @@ def test_a_seed_gives_the_same_here_on_workers_and_on_dask(setup, gusty, tmp_pat
     on_workers = costs("--seeds", 3, "--workers", 2)
     assert len(set(on_workers)) == 3
     assert costs("--seed", 1, "--seeds", 2) == on_workers[1:]
-    with LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        worker_dashboard_address="127.0.0.1:0",
-        local_directory=str(tmp_path / "dask"),
-    ) as cluster:
-        assert costs("--seeds", 3, "--scheduler", cluster.scheduler_address) == on_workers
+    assert costs("--seeds", 3, "--scheduler", scheduler) == on_workers
 
 
 def test_a_terminated_command_leaves_no_temporary_files(setup, gusty, tmp_path):
