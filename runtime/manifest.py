@@ -86,18 +86,21 @@ class Manifest:
         fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in data.items()}
         return cls(**fields)
 
+    def matches(self, name: str, content: bytes) -> bool:
+        """Whether `content` is the exported file, but for the line endings of a Windows checkout."""
+        forms = content, content.replace(b"\r\n", b"\n")
+        return any(hashlib.sha256(form).hexdigest() == self.files[name] for form in forms)
+
     def check_code(self, folder: Path) -> None:
         """Refuse code that is not this export's. The map is exempt, since users swap it."""
-        for name, expected in self.files.items():
+        for name in self.files:
             if not re.match(r"(include|src|host)/", name) and name not in self.libraries:
                 continue
             try:
                 content = (folder / name).read_bytes()
             except OSError as error:
                 raise InputError(f"{folder / name}: {error.strerror}. Export again.") from error
-            # A checkout on Windows may have changed the line endings, and nothing else.
-            forms = content, content.replace(b"\r\n", b"\n")
-            if not any(hashlib.sha256(form).hexdigest() == expected for form in forms):
+            if not self.matches(name, content):
                 raise InputError(
                     f"{folder / name}: was changed, or comes from a different export. Export again."
                 )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -90,12 +89,11 @@ def prepare(
 
 def swapped_files(folder: Path) -> dict[str, bytes]:
     """An export's map and model, where they are not as exported. Changed code is refused on loading."""
-    changed = {}
-    for name, expected in Manifest.load(folder).files.items():
+    manifest, changed = Manifest.load(folder), {}
+    for name in manifest.files:
         if (name == MAP_FILE or name.startswith("model/")) and (folder / name).is_file():
             content = (folder / name).read_bytes()
-            forms = content, content.replace(b"\r\n", b"\n")
-            if all(hashlib.sha256(form).hexdigest() != expected for form in forms):
+            if not manifest.matches(name, content):
                 changed[name] = content
     return changed
 

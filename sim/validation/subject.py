@@ -105,13 +105,13 @@ class Subject:
     def check_files(self) -> Finding:
         """Whether the folder holds what the export wrote, and no other source."""
         faults = []
-        for name, expected in self.manifest.files.items():
+        for name in self.manifest.files:
             if name in THE_USERS_TO_CHANGE:
                 continue
             content = self._files.get(name)
             if content is None:
                 faults.append(f"{name} is missing")
-            elif expected not in (_digest(content), _digest(content.replace(b"\r\n", b"\n"))):
+            elif not self.manifest.matches(name, content):
                 faults.append(f"{name} was changed")
         # A header in src/ is found before the one of the same name in include/.
         headers = {Path(name).name for name in self.manifest.files if name.startswith("include/")}
