@@ -17,6 +17,7 @@ test: .venv/test-tools $(LINKS)
 lint: .venv/test-tools $(LINKS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy $(addprefix --package hgpmpc.,$(PARTS))
 
 .venv/pyvenv.cfg:

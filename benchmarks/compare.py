@@ -22,8 +22,8 @@ from hgpmpc.codegen import Problem
 from hgpmpc.codegen.export import export
 from hgpmpc.runtime import Controller
 from hgpmpc.runtime.result import Array, Stepper
-from hgpmpc.sim import timing
-from hgpmpc.sim.loop import Flight, fly
+from hgpmpc.sim.scenario.flight import Flight, fly
+from hgpmpc.sim.study import timing
 
 FAMILIES = ("hgpmpc", "acados", "nonlinear", "linear")
 OURS, PYTHON, CONVERGED = "hgpmpc, single", "hgpmpc, single, from Python", "hgpmpc, double, to convergence"

@@ -13,7 +13,7 @@ from scipy.stats import norm
 
 from hgpmpc.codegen import Problem
 from hgpmpc.codegen.fitting import fit
-from hgpmpc.codegen.samples import Samples
+from hgpmpc.codegen.gp.samples import Samples
 
 PROBLEM = Problem(
     name="cart",

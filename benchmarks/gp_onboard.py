@@ -14,9 +14,9 @@ import numpy as np
 
 from hgpmpc import templates
 from hgpmpc.codegen import Problem
+from hgpmpc.codegen.export.gp_code import compile_gps
 from hgpmpc.codegen.fitting import fit
-from hgpmpc.codegen.gp.onboard import compile_gps
-from hgpmpc.codegen.samples import Samples
+from hgpmpc.codegen.gp.samples import Samples
 from hgpmpc.sim.cortex.emulator import Emulator
 from hgpmpc.sim.cortex.targets import COMPILER, OPTIMISATION, SIZE, find_target
 

@@ -26,8 +26,8 @@ from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
 from hgpmpc.codegen.model import Model
 from hgpmpc.runtime import Controller
-from hgpmpc.sim import timing
-from hgpmpc.sim.loop import fly
+from hgpmpc.sim.scenario.flight import fly
+from hgpmpc.sim.study import timing
 
 
 def measure(models: list[Model], folder: Path, repeats: int) -> list[tuple[timing.Times, float, Controller]]:

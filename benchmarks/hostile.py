@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from hgpmpc.codegen.export import export
-from hgpmpc.codegen.trim import regulator
+from hgpmpc.codegen.problem.trim import regulator
 from hgpmpc.runtime import Status
 from hgpmpc.runtime.library import FLAGS
 

@@ -10,8 +10,8 @@ import numpy as np
 import study_common as common
 
 from hgpmpc.codegen import MapperSettings
+from hgpmpc.codegen.export.map_code import compile_map
 from hgpmpc.codegen.mapping import map_onnx, update_map
-from hgpmpc.codegen.mapping.onboard import compile_map
 from hgpmpc.runtime import Controller
 from hgpmpc.sim.study import flight_samples
 

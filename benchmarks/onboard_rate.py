@@ -22,13 +22,13 @@ from workloads import machine
 
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.codegen.mapping import map_onnx, update_map
 from hgpmpc.codegen.reference import write_reference
-from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime.files import write_atomic
 from hgpmpc.sim import Scenario
 from hgpmpc.sim.examples.quad3d import problem as quad3d
-from hgpmpc.sim.scenario_logs import training_flights
+from hgpmpc.sim.scenario.logs import training_flights
 from hgpmpc.sim.study import flight_samples
 
 DT, HORIZON = 0.01, 50

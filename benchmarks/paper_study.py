@@ -17,10 +17,10 @@ from hgpmpc.codegen import ControllerSettings, MapperSettings
 from hgpmpc.runtime.manifest import Manifest
 from hgpmpc.sim import Scenario
 from hgpmpc.sim.report import render_report, style
-from hgpmpc.sim.scenario_logs import file_name
+from hgpmpc.sim.scenario.logs import file_name
 from hgpmpc.sim.study import Maps, RunResult
-from hgpmpc.sim.study_choice import run_time_settings
-from hgpmpc.sim.study_results import over_seeds
+from hgpmpc.sim.study.choice import run_time_settings
+from hgpmpc.sim.study.results import over_seeds
 
 PAPER = run_time_settings(ControllerSettings.paper())
 ALPHAS = (0.099, 0.3, 0.5, 0.8, 0.99)

@@ -11,9 +11,9 @@ import study_common as common
 
 from hgpmpc.codegen.fitting import fit
 from hgpmpc.sim import Scenario
-from hgpmpc.sim.scenario_logs import training_flights
+from hgpmpc.sim.scenario.logs import training_flights
 from hgpmpc.sim.study import flight_samples
-from hgpmpc.sim.study_choice import parse_settings
+from hgpmpc.sim.study.choice import parse_settings
 
 ROWS: dict[str, dict[str, Any]] = {
     "Default, learnt map": {},

@@ -13,16 +13,16 @@ from typing import Any
 
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.codegen.model import Model
-from hgpmpc.codegen.problem_file import run_file
+from hgpmpc.codegen.problem.file import run_file
 from hgpmpc.codegen.reference import read_reference
-from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime import Controller
 from hgpmpc.sim import Scenario
 from hgpmpc.sim.campaign import run_campaign
 from hgpmpc.sim.examples import example_file
 from hgpmpc.sim.study import Maps, RunResult, fly_study
-from hgpmpc.sim.study_choice import nominal_controller, parse_settings
+from hgpmpc.sim.study.choice import nominal_controller, parse_settings
 
 # The GP samples and references of D'Souza, Pant and Fischmeister (CL2-UWaterloo/AdaptiveHGPMPC_ECC25).
 AUTHORS = Path(__file__).resolve().parents[2] / "shared" / "data" / "paper"

@@ -9,11 +9,11 @@ from study_common import AUTHORS, conclude, example, print_table
 
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.codegen.mapping import update_map
 from hgpmpc.codegen.model import Model
-from hgpmpc.codegen.samples import read_samples
 from hgpmpc.sim.examples import example_file
-from hgpmpc.sim.scenario_logs import pilot_run, training_flights
+from hgpmpc.sim.scenario.logs import pilot_run, training_flights
 from hgpmpc.sim.study import flight_samples
 from hgpmpc.sim.validation import Options, Validation, Verdict, validate
 

@@ -18,7 +18,7 @@ from hgpmpc.codegen.fitting import fit
 from hgpmpc.codegen.mapping import update_map
 from hgpmpc.runtime import Controller
 from hgpmpc.sim import fly
-from hgpmpc.sim.scenario_logs import training_flights
+from hgpmpc.sim.scenario.logs import training_flights
 from hgpmpc.sim.study import flight_samples, use_map
 
 

@@ -14,16 +14,16 @@ import numpy as np
 
 from hgpmpc.codegen import Problem
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import Samples, read_samples
 from hgpmpc.codegen.mapping import update_map
 from hgpmpc.codegen.model import Model
 from hgpmpc.codegen.reference import Reference
-from hgpmpc.codegen.samples import Samples, read_samples
 from hgpmpc.sim import Scenario
 from hgpmpc.sim.examples import example_file
-from hgpmpc.sim.loop import Flight
-from hgpmpc.sim.plant import Plant
+from hgpmpc.sim.plants.modes import Plant
 from hgpmpc.sim.scenario import load_scenario
-from hgpmpc.sim.scenario_logs import pilot_run, training_flights
+from hgpmpc.sim.scenario.flight import Flight
+from hgpmpc.sim.scenario.logs import pilot_run, training_flights
 
 CASES = {
     "quad2d": "`quad2d`, figure 8",

@@ -6,21 +6,23 @@ Names load on first use, so that a command pays only for the libraries that it n
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from .. import runtime as _runtime  # noqa: F401  (makes the modules that have moved importable)
+
 if TYPE_CHECKING:
     from .logs.format import LogFormat
-    from .mapping.settings import MapperSettings
     from .problem import Problem
-    from .problem_file import load_problem
-    from .problem_limits import Limit
-    from .settings import ControllerSettings
+    from .problem.file import load_problem
+    from .problem.limits import Limit
+    from .problem.mapper import MapperSettings
+    from .problem.settings import ControllerSettings
 
 _MODULES = {
-    "ControllerSettings": "settings",
-    "Limit": "problem_limits",
+    "ControllerSettings": "problem.settings",
+    "Limit": "problem.limits",
     "LogFormat": "logs.format",
-    "MapperSettings": "mapping.settings",
+    "MapperSettings": "problem.mapper",
     "Problem": "problem",
-    "load_problem": "problem_file",
+    "load_problem": "problem.file",
 }
 __all__ = ["ControllerSettings", "Limit", "LogFormat", "MapperSettings", "Problem", "load_problem"]
 

@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 
 from .errors import InputError, ToolError
-from .loop_settings import HELP, LoopSettings
 from .onboard import describe, run_onboard
+from .onboard.settings import HELP, LoopSettings
 
 
 def _parse() -> argparse.Namespace:

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from .plant import Plant
+from .plants.modes import Plant
 
 ENU_TO_NED = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]])
 FLU_TO_FRD = np.diag([1.0, -1, -1])

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from hgpmpc.codegen import Problem
-from hgpmpc.codegen.acados.bundle import INCLUDE_DIRS, bundle
-from hgpmpc.codegen.acados.installation import find_acados
-from hgpmpc.codegen.acados.ocp import SolverOptions
-from hgpmpc.codegen.acados.solver import solver_sources
+from hgpmpc.codegen.export.backends.acados.bundle import INCLUDE_DIRS, bundle
+from hgpmpc.codegen.export.backends.acados.installation import find_acados
+from hgpmpc.codegen.export.backends.acados.ocp import SolverOptions
+from hgpmpc.codegen.export.backends.acados.solver import solver_sources
 from hgpmpc.runtime.library import FLAGS
 
 from .common import Answer, Settings, Step

@@ -14,7 +14,7 @@ import scipy.linalg
 from scipy import sparse
 
 from hgpmpc.codegen import Problem
-from hgpmpc.codegen.trim import linearisation
+from hgpmpc.codegen.problem.trim import linearisation
 from hgpmpc.runtime.result import Array, StageData
 
 from .common import Answer, Settings, Step

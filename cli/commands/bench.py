@@ -32,7 +32,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Time an exported controller on this machine."""
-    from ...sim.timing import bench
+    from ...sim.study.timing import bench
 
     report = bench(folder, reference, log, steps, repeats, seed)
     warn(report.warnings)

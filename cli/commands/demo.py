@@ -17,8 +17,8 @@ def command(
 ) -> None:
     """Fit, map, export, compile and fly the six runs of the quad2d example."""
     from ...sim.examples import example_file
-    from ...sim.study_choice import Choice
-    from ...sim.study_job import Seeds, simulate
+    from ...sim.report.job import Seeds, simulate
+    from ...sim.study.choice import Choice
 
     with progress() as show:
         outcome = simulate(example_file("quad2d"), output, Choice(), Seeds(), show)

@@ -24,7 +24,7 @@ def command(
     """Write the controller as C, and compile it for this machine."""
     from ...codegen.export import export
     from ...codegen.model import Model
-    from ...codegen.problem_file import load_problem
+    from ...codegen.problem.file import load_problem
 
     loaded = (
         Model.nominal(load_problem(model)) if model.suffix == ".py" and model.is_file() else Model.load(model)

@@ -10,7 +10,7 @@ import typer
 from ..common import JsonFlag, print_json, print_table, progress, warn
 
 if TYPE_CHECKING:
-    from ...codegen.fitting_report import FitReport
+    from ...codegen.fitting.report import FitReport
 
 
 def command(
@@ -34,9 +34,9 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Learn a GP of the model's error for each mode, and report how well they predict."""
-    from ...codegen.fitting_folder import earlier_model, fit_into
-    from ...codegen.problem_file import load_problem
-    from ...codegen.samples import read_samples
+    from ...codegen.fitting.folder import earlier_model, fit_into
+    from ...codegen.gp.samples import read_samples
+    from ...codegen.problem.file import load_problem
 
     problem = load_problem(problem_file)
     earlier_model(out, problem, add, fresh)  # refuses a wrong folder before the logs are read

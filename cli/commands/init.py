@@ -16,7 +16,7 @@ def command(
 ) -> None:
     """Start from an example: its problem.py and what that needs."""
     from ...sim.examples import summaries
-    from ...sim.scenario_starter import write_starter
+    from ...sim.examples.starter import write_starter
 
     if example is None:
         if as_json:

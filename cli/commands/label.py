@@ -15,7 +15,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Name the mode of each sample in a log, or mark it unknown."""
-    from ...codegen.mapping.files import label_log
+    from ...codegen.fitting.maps import label_log
 
     labels = label_log(folder, log, output)
     warn(labels.warnings)

@@ -52,7 +52,7 @@ def command(
         warn(summary.notes)
         return print_json(summary) if json else _print_signals(summary)
 
-    from ...codegen.problem_file import load_problem
+    from ...codegen.problem.file import load_problem
 
     loaded = load_problem(problem)
     read = read_log(source, loaded.replace(log=replace(loaded.log, **options)), labels=label is None)

@@ -18,8 +18,8 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Learn where each mode holds from the logs of runs."""
+    from ...codegen.fitting.maps import map_logs
     from ...codegen.mapping import UNKNOWN
-    from ...codegen.mapping.files import map_logs
 
     with progress() as report:
         result = map_logs(folder, logs or [], onnx=onnx, blob=blob, progress=report)

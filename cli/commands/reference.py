@@ -25,10 +25,10 @@ def command(
 ) -> None:
     """Turn waypoints or a path into a trajectory that the nominal model can follow."""
     from ...codegen.model import Model
-    from ...codegen.problem_file import load_problem
+    from ...codegen.problem.file import load_problem
     from ...codegen.reference import write_reference
-    from ...codegen.reference_planner import plan_reference
-    from ...codegen.reference_route import read_route
+    from ...codegen.reference.planner import plan_reference
+    from ...codegen.reference.route import read_route
 
     if output.resolve() in (route.resolve(), problem.resolve()):
         raise InputError(f"{output} is an input, and would be overwritten. Choose another -o.")

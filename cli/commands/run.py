@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ...runtime.loop_settings import HELP, LoopSettings
+from ...runtime.onboard.settings import HELP, LoopSettings
 from ..common import JsonFlag, print_json
 
 

@@ -9,7 +9,7 @@ from ...runtime.errors import InputError
 from ..common import JsonFlag, print_json, print_table, progress, warn
 
 if TYPE_CHECKING:
-    from ...sim.study_job import Outcome
+    from ...sim.report.job import Outcome
 
 
 def command(
@@ -68,8 +68,8 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Fly the controller against a simulated plant, and write logs and a report."""
-    from ...sim.study_choice import Choice, parse_settings
-    from ...sim.study_job import Seeds, simulate
+    from ...sim.report.job import Seeds, simulate
+    from ...sim.study.choice import Choice, parse_settings
 
     if fallback not in (None, "minlp"):
         raise InputError(f"--fallback takes minlp; not {fallback!r}.")
@@ -93,7 +93,7 @@ def command(
 
 def print_outcome(outcome: "Outcome", as_json: bool) -> None:
     """Print the table of runs, and where the results are."""
-    from ...sim.study_results import table
+    from ...sim.study.results import table
 
     warn(outcome.warnings)
     if as_json:

@@ -9,9 +9,9 @@ from ...runtime import library
 from ...runtime.errors import InputError
 from ...runtime.files import replace_folder
 from ...runtime.manifest import MANIFEST, Manifest
-from ..gp.onboard import GpError
 from ..model import Model
 from ..reference import Reference, read_reference
+from .gp_code import GpError
 from .sources import Sources, generate
 
 BACKENDS = ("c", "acados")

@@ -12,7 +12,7 @@ from typing import Any
 
 import casadi as ca
 
-from ..expression import Node, record
+from ..problem.expression import Node, record
 from .ctext import literal
 from .structure import Structure
 

@@ -10,16 +10,16 @@ import numpy as np
 
 from ...runtime.manifest import MANIFEST, MAP_FILE, Manifest
 from ...runtime.result import Array
-from ..gp.onboard import CompiledGps, compile_gps, unseen_warnings
 from ..mapping import map_onnx
-from ..mapping.onboard import CompiledMap, compile_map
 from ..model import Model
 from ..problem import Problem
+from ..problem.trim import regulator
 from ..reference import Reference
-from ..trim import regulator
-from .backend import BackendFiles
+from .backends.files import BackendFiles
 from .bends import bends
+from .gp_code import CompiledGps, compile_gps, unseen_warnings
 from .kernels import write_kernels
+from .map_code import CompiledMap, compile_map
 from .model_code import write_model
 from .render import render
 from .structure import analyse
@@ -142,7 +142,7 @@ def _is_own_source(path: str, name: str) -> bool:
 
 def _backend(model: Model, context: dict[str, Any]) -> BackendFiles:
     if context["backend"] == "acados":
-        from ..acados import backend_files
+        from .backends.acados import backend_files
 
         return backend_files(model, context)
     paths = "src/NAME_qp.c", "src/NAME_interior.c"

@@ -10,8 +10,8 @@ from scipy.optimize import linprog
 from ...runtime.errors import InputError
 from ...runtime.result import Array
 from ..problem import Problem
-from ..problem_dynamics import symbols
-from ..trim import regulator
+from ..problem.dynamics import symbols
+from ..problem.trim import regulator
 
 Entry = float | str
 """An entry of a matrix: a constant, or the C expression that holds it."""

@@ -8,12 +8,12 @@ from scipy.optimize import linprog
 
 from ...runtime.errors import InputError
 from ...runtime.result import Array
-from .. import tightening
 from ..mapping import map_probabilities
 from ..model import Model
 from ..problem import Problem
+from ..problem.trim import regulator
 from ..reference import Reference
-from ..trim import regulator
+from ..step import margins as tightening
 from .structure import Structure
 
 MOST_TABLE_VALUES = 4_000_000

@@ -6,7 +6,6 @@ import hashlib
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,10 +18,8 @@ from .recording import Recording, Signal
 from .series import Blend, Series, longest_interval, unwrap, usual_interval
 from .sources import Source
 from .stream import samples
+from .subject import Subject
 from .table import Table
-
-if TYPE_CHECKING:
-    from ..problem import Problem
 
 _SLOWEST_STATE = 10  # steps between samples, past which a state is refused
 _KEEP = "LogFormat.keep"
@@ -44,7 +41,7 @@ class Log:
     notes: tuple[str, ...] = ()  # what the user should know about how it was read
 
 
-def read_log(source: Source, problem: Problem, *, labels: bool = True) -> Log:
+def read_log(source: Source, problem: Subject, *, labels: bool = True) -> Log:
     """Reads one run: a file, a list of files, or "FILE+FILE".
 
     With `labels=False` a mode column is ignored, and so a change of label costs no pair.
@@ -87,7 +84,7 @@ def read_log(source: Source, problem: Problem, *, labels: bool = True) -> Log:
     return Log(recording.where, grid.t, x, u, parameters, modes, usable, counts, digest.hexdigest(), notes)
 
 
-def _format_of(recording: Recording, problem: Problem) -> LogFormat:
+def _format_of(recording: Recording, problem: Subject) -> LogFormat:
     """The problem's format, unless this is a plain log, such as a simulated run of the same problem."""
     form = problem.log
     if recording.search(PLAIN_MARK):
@@ -221,7 +218,7 @@ class _Run:
         )
 
 
-def _variables(run: _Run, problem: Problem, parameters: list[str]) -> dict[str, Series | float]:
+def _variables(run: _Run, problem: Subject, parameters: list[str]) -> dict[str, Series | float]:
     """Each state, input and logged parameter on its own clock, where `keep` holds."""
     form = run.recording.form
     angles = [problem.states[i] for i in problem.angle_indices]
@@ -262,7 +259,7 @@ def _apply_keep(run: _Run, values: dict[str, Series | float]) -> None:
     values[_KEEP] = replace(keep, joined=keep.joined & holds[:-1]).only(holds | np.append(False, holds[:-1]))
 
 
-def _grid(run: _Run, values: Mapping[str, Series | float], problem: Problem) -> Grid:
+def _grid(run: _Run, values: Mapping[str, Series | float], problem: Subject) -> Grid:
     """The rows of the log, set on the samples of the slowest state."""
     signals = {name: value for name, value in values.items() if isinstance(value, Series)}
     states = {name: signals[name] for name in problem.states if name in signals}

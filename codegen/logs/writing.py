@@ -6,17 +6,14 @@ import csv
 import io
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...runtime.files import write_atomic
 from .format import PLAIN_MARK
-
-if TYPE_CHECKING:
-    from ..problem import Problem
-    from .log import Log
+from .log import Log
+from .subject import Subject
 
 _ROWS_AT_ONCE = 50_000
 
@@ -36,7 +33,7 @@ def write_csv(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
     write_atomic(Path(path), text.getvalue().encode())
 
 
-def plain_columns(log: Log, problem: Problem, label: str | None = None) -> dict[str, np.ndarray]:
+def plain_columns(log: Log, problem: Subject, label: str | None = None) -> dict[str, np.ndarray]:
     """The log as the columns of a plain log. A `label` holds for every row."""
     names = ["t", *problem.variables, *problem.parameters]
     columns = dict(zip(names, [log.t, *log.x.T, *log.u.T, *log.parameters.T], strict=True))

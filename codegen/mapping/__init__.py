@@ -1,10 +1,11 @@
 """Where each mode holds: labelling a run, learning the map, and writing it for controllers."""
 
+from ..problem.mapper import MapperSettings
 from .blob import map_blob
 from .labels import UNKNOWN, Labels, label
+from .lookup import map_probabilities
 from .onnx_graph import map_onnx
-from .settings import MapperSettings
-from .state import MapState, map_probabilities
+from .state import MapState
 from .update import MapReport, update_map
 
 __all__ = [

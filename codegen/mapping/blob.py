@@ -6,13 +6,10 @@ import json
 import struct
 import zlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from .grid import CHECKSUM_BYTES, HEADER_BYTES
-from .state import map_grid
-
-if TYPE_CHECKING:
-    from ..model import Model
+from .learnt import Learnt
+from .lookup import map_grid
 
 BLOB_VERSION = 1
 
@@ -22,7 +19,7 @@ def names_checksum(modes: Sequence[str], map_over: Sequence[str]) -> int:
     return zlib.crc32(json.dumps([list(modes), list(map_over)], separators=(",", ":")).encode())
 
 
-def map_blob(model: Model) -> bytes:
+def map_blob(model: Learnt) -> bytes:
     """The model's map for `<name>_set_map`."""
     grid = map_grid(model)
     parts = [

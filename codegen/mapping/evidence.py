@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...runtime.errors import InputError
 from ..gp import series
-
-if TYPE_CHECKING:
-    from ..model import Model
-    from ..samples import Samples
+from ..gp.samples import Samples
+from .learnt import Learnt
 
 _TAIL = 4.0  # degrees of freedom of the unknown mode's Student distribution
 _FAR = 2.0  # widths of a GP's training inputs, beyond which it is taken to know nothing
@@ -43,7 +40,7 @@ class Evidence:
         return replace(self, tied_density=self.log_density[:, :-1], at_rest=np.zeros_like(self.at_rest))
 
 
-def evidence_of(model: Model, samples: Samples) -> Evidence:
+def evidence_of(model: Learnt, samples: Samples) -> Evidence:
     """Hold each residual against every mode's prediction, noise included."""
     from scipy.stats import t as student
 
@@ -76,7 +73,7 @@ def evidence_of(model: Model, samples: Samples) -> Evidence:
     return Evidence(density, errors, _unseen(model, samples.z), guessed, tied_density, at_rest)
 
 
-def _unseen(model: Model, z: np.ndarray) -> np.ndarray:
+def _unseen(model: Learnt, z: np.ndarray) -> np.ndarray:
     result = np.zeros((len(z), len(model.modes)), bool)
     for mode, gps in enumerate(model.gps):
         for gp, indices in zip(gps, model.problem.gp_indices, strict=True):
@@ -86,7 +83,7 @@ def _unseen(model: Model, z: np.ndarray) -> np.ndarray:
     return result
 
 
-def _steady(model: Model, z: np.ndarray) -> np.ndarray:
+def _steady(model: Learnt, z: np.ndarray) -> np.ndarray:
     result = np.ones(len(z), bool)
     for rate, indices in enumerate(model.problem.gp_indices):
         ranges = np.max([gps[rate].upper - gps[rate].lower for gps in model.gps], axis=0)

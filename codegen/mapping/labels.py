@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..gp.samples import Samples
 from .chain import chain_posterior, elapsed_steps
 from .evidence import Evidence, evidence_of, own_weights
+from .learnt import Learnt
 from .offsets import offset_probability
-
-if TYPE_CHECKING:
-    from ..model import Model
-    from ..samples import Samples
 
 UNKNOWN = "unknown"
 
@@ -53,12 +50,12 @@ class Labels:
         return {"t": self.t, "mode": self.names, **shares, UNKNOWN: self.unknown}
 
 
-def label(model: Model, samples: Samples) -> Labels:
+def label(model: Learnt, samples: Samples) -> Labels:
     """Name each sample's mode from the run alone. Neither the map nor the log's own labels are used."""
     return labels_from(model, samples, evidence_of(model, samples))
 
 
-def labels_from(model: Model, samples: Samples, evidence: Evidence, mild: bool = True) -> Labels:
+def labels_from(model: Learnt, samples: Samples, evidence: Evidence, mild: bool = True) -> Labels:
     """Smooth the evidence with a hidden Markov model, each sample counting by the model's evidence weight.
 
     That settles which samples are unknown, with `mild` also those a little but steadily off every mode.
@@ -92,14 +89,14 @@ def labels_from(model: Model, samples: Samples, evidence: Evidence, mild: bool =
 
 
 def guided_labels(
-    model: Model, samples: Samples, evidence: Evidence, labels: Labels, prior: np.ndarray
+    model: Learnt, samples: Samples, evidence: Evidence, labels: Labels, prior: np.ndarray
 ) -> np.ndarray:
     """The known modes' probabilities [n, modes] once more, now with the map's as their `prior`."""
     steps = _steps(model, samples, evidence)
     return _known(chain_posterior(evidence.cautious_density, labels.weights, steps, prior))
 
 
-def _steps(model: Model, samples: Samples, evidence: Evidence) -> np.ndarray:
+def _steps(model: Learnt, samples: Samples, evidence: Evidence) -> np.ndarray:
     """The chain's time: a robot at rest hardly comes upon another mode."""
     steps = elapsed_steps(samples.t, model.problem.dt)
     return np.where(evidence.at_rest & (steps < 2), _REST_STEP, steps)

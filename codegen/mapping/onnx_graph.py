@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .grid import Grid
+from .learnt import Learnt
 from .siren import Siren
-
-if TYPE_CHECKING:
-    from ..model import Model
 
 # Old enough for the onnxruntime of any companion computer.
 _OPSET, _IR_VERSION = 13, 7
@@ -38,7 +36,7 @@ class _Graph:
         return result
 
 
-def map_onnx(model: Model) -> bytes:
+def map_onnx(model: Learnt) -> bytes:
     """The contents of `map.onnx`. Its metadata name the modes and the map variables, as JSON lists."""
     from onnx import TensorProto, helper
 

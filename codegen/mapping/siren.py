@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...runtime.errors import ToolError
-from .settings import MapperSettings
+from ..problem.mapper import MapperSettings
 
 _PAPER_WIDTH = 4.0
 _BATCH = 1024

@@ -8,19 +8,14 @@ import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...runtime.errors import InputError
-from .grid import PALETTE, Grid, palette_bytes, tabulate
+from .grid import PALETTE, Grid, palette_bytes
 from .memory import Memory
 from .siren import Siren
-
-if TYPE_CHECKING:
-    from ..model import Model
 
 FORMAT_VERSION = 1
 _INDEX, _ARRAYS = "map.json", "map.npz"
@@ -155,27 +150,3 @@ def _read_siren(arrays: Mapping[str, np.ndarray], network: dict) -> Siren:
     layers = tuple(arrays[f"layer_{i}"] for i in range(network["layers"]))
     moments = tuple(arrays[f"moments_{i}"] for i in range(network["layers"]))
     return Siren(low, high, origin, gain, float(network["omega0"]), layers, moments, int(network["steps"]))
-
-
-def map_grid(model: Model) -> Grid:
-    """The table that firmware gets: the map itself, or an approximation where the map is a network."""
-    if model.map is None:
-        return Grid.uniform(len(model.problem.map_over), len(model.modes))
-    function = model.map.function
-    return function if isinstance(function, Grid) else _tabulated(function, model.problem.mapper.blob_bytes)
-
-
-@lru_cache(maxsize=1)
-def _tabulated(siren: Siren, size: int) -> Grid:
-    return tabulate(siren.probabilities, siren.low, siren.high, siren.layers[-1].shape[1], size)
-
-
-def map_probabilities(model: Model, points: np.ndarray) -> np.ndarray:
-    """Each mode's probability [n, modes] at `points` [n, map variables]; all equal before any mapping."""
-    points = np.asarray(points, dtype=float)
-    map_over = list(model.problem.map_over)
-    if points.ndim != 2 or points.shape[1] != len(map_over):
-        raise InputError(f"map points must be rows of {map_over}, not an array of shape {points.shape}")
-    if model.map is None:
-        return np.full((len(points), len(model.modes)), 1 / len(model.modes))
-    return model.map.probabilities(points)

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..problem.mapper import MapperSettings
 from .memory import Memory
-from .settings import MapperSettings
 from .siren import Siren
 
 _KERNEL_REACH = 6.0  # bandwidths, past which a kernel adds less than 2e-8

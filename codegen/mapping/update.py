@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...runtime.errors import InputError
+from ..gp.samples import Samples
 from .evidence import evidence_of
 from .field import FADE, Field
 from .grid import Grid, tabulate
 from .labels import UNKNOWN, Labels, guided_labels, labels_from
+from .learnt import AnyLearnt, Learnt
 from .memory import Memory
 from .revision import SURE, revise
 from .siren import Siren
 from .state import MappedRun, MapState
 from .tradeoff import learn_run
-
-if TYPE_CHECKING:
-    from ..model import Model
-    from ..samples import Samples
 
 _CHANGE = 0.1  # the prior probability that the ground has changed since it was last seen
 _STRAY = 100.0  # widths of the known ground
@@ -44,7 +41,7 @@ class MapReport:
     warnings: tuple[str, ...] = ()
 
 
-def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
+def update_map(model: AnyLearnt, samples: Samples) -> tuple[AnyLearnt, MapReport]:
     """The model after learning from one run. Labels in the log are not used."""
     problem, settings = model.problem, model.problem.mapper
     if not problem.map_over:
@@ -85,7 +82,7 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
             prior = (1 - _CHANGE) * model.map.probabilities(points) + _CHANGE / len(model.modes)
             run = replace(run, labels=guided_labels(model, samples, evidence, labels, prior)[used])
         state, retired = _revised(model, old, run, tuple(runs))
-    updated = replace(model, map=state)
+    updated = model.replace(map=state)
     after = _share_named(updated, points[sure], found[sure])
     if settings.method == "memory":
         telling = number == len(runs) - 1 and sure.sum() >= _FEWEST_JUDGED
@@ -94,7 +91,7 @@ def update_map(model: Model, samples: Samples) -> tuple[Model, MapReport]:
 
 
 def _trained(
-    model: Model, old: Memory, run: Memory, density: np.ndarray, runs: tuple[MappedRun, ...]
+    model: Learnt, old: Memory, run: Memory, density: np.ndarray, runs: tuple[MappedRun, ...]
 ) -> MapState:
     settings, siren = model.problem.mapper, model.map.function if model.map else None
     if not isinstance(siren, Siren):
@@ -103,7 +100,7 @@ def _trained(
     return MapState(old.joined(replace(run, labels=soft)), siren, runs)
 
 
-def _revised(model: Model, old: Memory, run: Memory, runs: tuple[MappedRun, ...]) -> tuple[MapState, int]:
+def _revised(model: Learnt, old: Memory, run: Memory, runs: tuple[MappedRun, ...]) -> tuple[MapState, int]:
     problem, (low, high) = model.problem, model.extent
     reach = None if problem.mapper.reach is None else np.array(problem.mapper.reach)
     same_kind = len({name in problem.angles for name in problem.map_over}) == 1
@@ -111,7 +108,7 @@ def _revised(model: Model, old: Memory, run: Memory, runs: tuple[MappedRun, ...]
     return MapState(field.memory, _tabulate_field(model, field), runs), retired
 
 
-def _map_points(model: Model, samples: Samples) -> np.ndarray:
+def _map_points(model: Learnt, samples: Samples) -> np.ndarray:
     points = model.problem.wrap(samples.z)[:, list(model.problem.map_indices)]
     for name, values in zip(model.problem.map_over, points.T, strict=True):
         if np.isnan(values).any():
@@ -121,7 +118,7 @@ def _map_points(model: Model, samples: Samples) -> np.ndarray:
     return points
 
 
-def _strays(model: Model, points: np.ndarray) -> np.ndarray:
+def _strays(model: Learnt, points: np.ndarray) -> np.ndarray:
     """Mark the positions that lie so far from all other ground that no map could resolve both.
 
     That ground is the map's if it shows a border, else the bulk of the run. It grows by every position
@@ -143,7 +140,7 @@ def _strays(model: Model, points: np.ndarray) -> np.ndarray:
     return distance > (ranked[jumps.argmax()] if width > 0 and jumps.any() else np.inf)
 
 
-def _stray_warning(model: Model, samples: Samples, points: np.ndarray, stray: np.ndarray) -> str:
+def _stray_warning(model: Learnt, samples: Samples, points: np.ndarray, stray: np.ndarray) -> str:
     first = int(stray.argmax())
     place = ", ".join(
         f"{name} = {x:.6g}" for name, x in zip(model.problem.map_over, points[first], strict=True)
@@ -159,7 +156,7 @@ def _sure(labels: Labels) -> np.ndarray:
     return labels.known & (labels.probabilities.max(axis=1) > SURE)
 
 
-def _share_named(model: Model, points: np.ndarray, modes: np.ndarray) -> float | None:
+def _share_named(model: Learnt, points: np.ndarray, modes: np.ndarray) -> float | None:
     """How often the map's likeliest mode at `points` is the one in `modes`. A tie counts in part."""
     if model.map is None or not len(points):
         return None
@@ -168,7 +165,7 @@ def _share_named(model: Model, points: np.ndarray, modes: np.ndarray) -> float |
     return float((leads[np.arange(len(leads)), modes] / leads.sum(axis=1)).mean())
 
 
-def _tabulate_field(model: Model, field: Field) -> Grid:
+def _tabulate_field(model: Learnt, field: Field) -> Grid:
     """The grid ends where the field has become uniform, or at a bound of the problem if that comes first."""
     problem, indices = model.problem, list(model.problem.map_indices)
     first, last = field.memory.points.min(axis=0), field.memory.points.max(axis=0)
@@ -195,7 +192,7 @@ def _warnings(source: str, labels: Labels, published: bool) -> tuple[str, ...]:
 
 
 def _fit_warnings(
-    source: str, after: float | None, old: Memory, retired: int, model: Model, updated: Model
+    source: str, after: float | None, old: Memory, retired: int, model: Learnt, updated: Learnt
 ) -> tuple[str, ...]:
     """Say so if the new map misses this run, or has lost earlier ground that the run did not overturn."""
     warnings = []

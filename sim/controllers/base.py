@@ -12,10 +12,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ...codegen import tightening
 from ...codegen.model import Model
 from ...codegen.problem import Problem
-from ...codegen.trim import regulator
+from ...codegen.problem.trim import regulator
+from ...codegen.step import margins as tightening
 from ...runtime.errors import InputError
 from ...runtime.result import Array, StageData, Status, StepResult
 from .bonmin import TIME_LIMIT

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from ...codegen.model import Model
 from ...codegen.problem import MAX_DELAY_STEPS
-from ...codegen.tightening import delay_steps
+from ...codegen.step.margins import delay_steps
 from ...runtime.result import Array, Stepper, StepResult
-from ..plant import DelayLine
+from ..plants.modes import DelayLine
 from .base import ReferenceController
 from .factory import make_controller
 from .regions import ModeMap

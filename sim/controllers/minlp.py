@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from ...codegen import tightening
 from ...codegen.model import Model
 from ...codegen.problem import Problem
-from ...codegen.trim import linearisation, regulator
+from ...codegen.problem.trim import linearisation, regulator
+from ...codegen.step import margins as tightening
 from ...runtime.errors import InputError
 from ...runtime.result import Array, StageData
 from .base import Modes, ReferenceController, hybrid_gp, turns, wrapped_stages

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...codegen.problem import Problem
-from ...codegen.trim import linearisation
+from ...codegen.problem.trim import linearisation
 from ...runtime.result import Array, StageData
 
 LOOK_AHEAD = 8

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...codegen.settings import ControllerSettings
+from ...codegen.problem.settings import ControllerSettings
 from ...runtime.controller import fill, merged_into
 from ...runtime.errors import InputError
 from ...runtime.manifest import Manifest

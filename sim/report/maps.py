@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 from ...codegen.mapping import map_probabilities
 from ...codegen.problem import Problem
 from ...runtime.errors import InputError
-from ..loop import Flight
-from ..plant import true_modes
+from ..plants.modes import true_modes
+from ..scenario.flight import Flight
 from ..study import RunResult
 from .style import ALARM, GREY, INK, panels
 

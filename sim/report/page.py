@@ -8,7 +8,7 @@ from pathlib import Path
 import jinja2
 
 from ..study import RunResult
-from ..study_results import RunFigures, table
+from ..study.results import RunFigures, table
 from . import maps, plots, style
 
 MOST_RUNS_DRAWN = 12

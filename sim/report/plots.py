@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from ...codegen.model import Model
 from ..study import RunResult
-from ..study_results import RunFigures, duration
+from ..study.results import RunFigures, duration
 from .style import ACCENT, ALARM, GREY, INK, MARGIN, panels
 
 MOST_PANELS = 24

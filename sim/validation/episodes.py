@@ -7,15 +7,15 @@ import numpy as np
 
 from ...codegen.logs import read_log, split_label
 from ...codegen.problem import Problem
+from ...codegen.problem.trim import regulator
 from ...codegen.reference import Reference
-from ...codegen.trim import regulator
 from ...runtime.controller import Controller
 from ...runtime.errors import InputError
 from ...runtime.result import Array, StepResult
-from ..loop import Flight, fly
-from ..plant import ModelPlant
+from ..plants.modes import ModelPlant
 from ..scenario import Run, Scenario
-from ..scenario_logs import run_seed
+from ..scenario.flight import Flight, fly
+from ..scenario.logs import run_seed
 from .subject import Subject
 
 HOVER_STEPS = 200

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen import tightening
 from ...codegen.gp import GaussianProcess
 from ...codegen.gp.accuracy import Probes
 from ...codegen.mapping import map_probabilities
-from ...codegen.mapping.state import map_grid
-from ...codegen.trim import regulator
+from ...codegen.mapping.lookup import map_grid
+from ...codegen.problem.trim import regulator
+from ...codegen.step import margins as tightening
 from ...runtime.result import Array, StageData, Status, StepResult
 from ..controllers.regions import uniform_points
 from .episodes import Step, spread_over

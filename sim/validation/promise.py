@@ -9,7 +9,7 @@ from scipy.special import betaincinv, chdtri
 
 from ...codegen.model import Model
 from ...codegen.problem import Problem
-from ..loop import Flight
+from ..scenario.flight import Flight
 from .episodes import Episode, spread_over
 from .findings import Finding, Verdict, judged, skipped
 

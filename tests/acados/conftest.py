@@ -5,9 +5,9 @@ import pytest
 
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
-from hgpmpc.codegen.samples import Samples
+from hgpmpc.codegen.gp.samples import Samples
 from hgpmpc.sim.examples.quad2d import problem as example
-from hgpmpc.sim.plant import true_map
+from hgpmpc.sim.plants.modes import true_map
 
 
 @pytest.fixture(scope="session")

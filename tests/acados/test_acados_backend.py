@@ -10,11 +10,11 @@ import pytest
 from hgpmpc.codegen import Limit, Problem
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import Samples
 from hgpmpc.codegen.model import Model
-from hgpmpc.codegen.samples import Samples
 from hgpmpc.runtime import Controller, Status
 from hgpmpc.sim.controllers import solve_stage_data
-from hgpmpc.sim.loop import fly
+from hgpmpc.sim.scenario.flight import fly
 
 UNITS = np.array([1e3, 1e-3, 1.0, 1e-2, 1e4])  # of position, speed, tilt, push and lean
 

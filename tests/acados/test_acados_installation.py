@@ -6,10 +6,10 @@ import zipfile
 
 import pytest
 
-from hgpmpc.codegen.acados import installation, solver
-from hgpmpc.codegen.acados.bundle import bundle
-from hgpmpc.codegen.acados.installation import Installation, find_acados
-from hgpmpc.codegen.acados.ocp import SolverOptions
+from hgpmpc.codegen.export.backends.acados import installation, solver
+from hgpmpc.codegen.export.backends.acados.bundle import bundle
+from hgpmpc.codegen.export.backends.acados.installation import Installation, find_acados
+from hgpmpc.codegen.export.backends.acados.ocp import SolverOptions
 from hgpmpc.runtime.errors import ToolError
 from hgpmpc.sim.examples.planar.problem import problem
 

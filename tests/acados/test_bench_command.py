@@ -8,9 +8,9 @@ import pytest
 from hgpmpc.codegen.reference import write_reference
 from hgpmpc.runtime import Controller
 from hgpmpc.runtime.errors import InputError
-from hgpmpc.sim import timing
-from hgpmpc.sim.loop import fly
-from hgpmpc.sim.plant import ModelPlant
+from hgpmpc.sim.plants.modes import ModelPlant
+from hgpmpc.sim.scenario.flight import fly
+from hgpmpc.sim.study import timing
 
 
 def test_a_step_counts_with_its_fastest_repeat():

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from hgpmpc.runtime.errors import InputError, ToolError
-from hgpmpc.sim import campaign
 from hgpmpc.sim.campaign import run_campaign
-from hgpmpc.sim.campaign_store import decode, encode
+from hgpmpc.sim.campaign import runner as campaign
+from hgpmpc.sim.campaign.store import decode, encode
 
 
 def make_run():

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from hgpmpc.codegen.fitting import fit
-from hgpmpc.codegen.samples import Samples
+from hgpmpc.codegen.gp.samples import Samples
 from hgpmpc.sim.controllers import Region
 from hgpmpc.sim.examples.planar import problem as example
-from hgpmpc.sim.plant import true_map
+from hgpmpc.sim.plants.modes import true_map
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from hgpmpc.codegen import tightening
+from hgpmpc.codegen.step import margins as tightening
 from hgpmpc.runtime.errors import InputError
 from hgpmpc.runtime.result import Status
 from hgpmpc.sim import Reference, fly

@@ -6,7 +6,7 @@ import pytest
 
 from hgpmpc.codegen import Problem
 from hgpmpc.codegen.model import Model
-from hgpmpc.codegen.trim import regulator
+from hgpmpc.codegen.problem.trim import regulator
 from hgpmpc.runtime.errors import InputError
 from hgpmpc.runtime.result import Status
 from hgpmpc.sim import Mode, ModePlant, Reference, fly

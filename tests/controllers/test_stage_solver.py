@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from hgpmpc.codegen.problem import Problem
-from hgpmpc.codegen.problem_limits import Limit
+from hgpmpc.codegen.problem.limits import Limit
 from hgpmpc.runtime.result import StageData
 from hgpmpc.sim.controllers import solve_stage_data
 

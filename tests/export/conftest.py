@@ -10,8 +10,8 @@ import pytest
 from hgpmpc.codegen import Limit, Problem
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import Samples, read_samples
 from hgpmpc.codegen.model import Model
-from hgpmpc.codegen.samples import Samples, read_samples
 from hgpmpc.runtime import Controller
 from hgpmpc.sim.examples import example_file
 from hgpmpc.sim.scenario import load_scenario

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from hgpmpc.codegen import tightening
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.reference import Reference
+from hgpmpc.codegen.step import margins as tightening
 from hgpmpc.runtime import Controller, Status
 from hgpmpc.sim import ModePlant, Regions, Route, Run, fly
 

@@ -7,7 +7,7 @@ from hgpmpc.codegen.reference import Reference
 from hgpmpc.runtime import Controller, Status
 from hgpmpc.sim import fly
 from hgpmpc.sim.controllers import solve_stage_data
-from hgpmpc.sim.plant import true_map
+from hgpmpc.sim.plants.modes import true_map
 
 ALLOWED = {"double": 1e-6, "single": 1e-3}
 

@@ -11,11 +11,11 @@ from hgpmpc.codegen import Limit, Problem
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.export.sources import generate
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import Samples
 from hgpmpc.codegen.mapping import update_map
 from hgpmpc.codegen.reference import Reference
-from hgpmpc.codegen.samples import Samples
 from hgpmpc.sim.examples.quad2d import problem as quad2d
-from hgpmpc.sim.scenario_logs import pilot_run, training_flights
+from hgpmpc.sim.scenario.logs import pilot_run, training_flights
 from hgpmpc.sim.study import flight_samples
 
 

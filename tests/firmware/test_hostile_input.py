@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from hgpmpc.codegen.trim import regulator
+from hgpmpc.codegen.problem.trim import regulator
 from hgpmpc.runtime import Controller, Status
-from hgpmpc.sim.plant import ModelPlant
+from hgpmpc.sim.plants.modes import ModelPlant
 
 GOALS = {"quad2d": [2.5, 0, 2.5, 0, 0, 0], "boat": [0.8, 0, 0, 0]}
 ELSEWHERE = {"quad2d": [0.7, 1, 3.3, -1, 0.6, 0], "boat": [-1.2, 0.4, 0.5, 0]}

@@ -9,7 +9,7 @@ import pytest
 from scipy.signal import lfilter
 
 from hgpmpc.codegen import Problem
-from hgpmpc.codegen.samples import Samples
+from hgpmpc.codegen.gp.samples import Samples
 
 PROBLEM_FILE = """
 import casadi as ca

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.codegen.gp.series import correlation_time
-from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime.errors import InputError
 
 GRID = np.linspace(-1.5, 1.5, 41)[:, None] * np.ones(4)

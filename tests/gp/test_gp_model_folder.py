@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hgpmpc.codegen.fitting_folder import fit_into
+from hgpmpc.codegen.fitting.folder import fit_into
+from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.codegen.mapping import map_probabilities, update_map
 from hgpmpc.codegen.model import Model
-from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime.errors import InputError
 
 FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "model-v1"

@@ -5,8 +5,8 @@ import subprocess
 import numpy as np
 import pytest
 
+from hgpmpc.codegen.export.gp_code import compile_gps, unseen_warnings
 from hgpmpc.codegen.fitting import fit
-from hgpmpc.codegen.gp.onboard import compile_gps, unseen_warnings
 from hgpmpc.codegen.model import Model
 from hgpmpc.runtime.errors import InputError
 

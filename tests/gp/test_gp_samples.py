@@ -4,8 +4,8 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.codegen.logs import LogFormat
-from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime.errors import InputError
 
 

@@ -9,9 +9,9 @@ import pytest
 
 from hgpmpc.codegen import load_problem
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.codegen.logs import read_log, read_table
 from hgpmpc.codegen.mapping import label
-from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime import Controller, Status
 from hgpmpc.sim.examples import example_file
 

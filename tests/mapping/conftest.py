@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from hgpmpc.codegen import Problem
 from hgpmpc.codegen.fitting import fit
-from hgpmpc.codegen.samples import Samples
+from hgpmpc.codegen.gp.samples import Samples
 
 
 class World:

@@ -7,10 +7,10 @@ from scipy.stats import norm
 
 from hgpmpc.codegen import load_problem
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.codegen.mapping import label
 from hgpmpc.codegen.mapping.chain import chain_posterior, smooth
 from hgpmpc.codegen.mapping.evidence import evidence_of
-from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime.errors import InputError
 from hgpmpc.sim.examples import example_file
 

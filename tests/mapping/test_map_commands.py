@@ -9,9 +9,9 @@ import pytest
 from typer.main import get_command
 
 from hgpmpc.cli.main import build_app
+from hgpmpc.codegen.fitting.maps import label_log, map_logs
 from hgpmpc.codegen.logs import write_csv
 from hgpmpc.codegen.mapping import map_blob, map_onnx
-from hgpmpc.codegen.mapping.files import label_log, map_logs
 from hgpmpc.codegen.model import Model
 from hgpmpc.runtime.errors import InputError
 

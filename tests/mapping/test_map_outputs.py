@@ -11,8 +11,8 @@ import onnxruntime
 import pytest
 
 from hgpmpc.codegen.export import export
+from hgpmpc.codegen.export.map_code import compile_map
 from hgpmpc.codegen.mapping import MapperSettings, map_blob, map_onnx, map_probabilities, update_map
-from hgpmpc.codegen.mapping.onboard import compile_map
 from hgpmpc.runtime import Controller
 
 HEADER = """

@@ -6,7 +6,7 @@ import pytest
 from hgpmpc.codegen import Problem
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
-from hgpmpc.codegen.samples import Samples
+from hgpmpc.codegen.gp.samples import Samples
 
 
 @pytest.fixture(scope="session")

@@ -9,8 +9,8 @@ from pymavlink.dialects.v20 import common as mav
 from scipy.spatial.transform import Rotation
 
 from hgpmpc.runtime.errors import InputError
-from hgpmpc.runtime.mavlink import MavlinkLink, _open_port, open_mavlink
-from hgpmpc.runtime.mavlink_signals import MEASURED, Signals
+from hgpmpc.runtime.link.mavlink import MavlinkLink, _open_port, open_mavlink
+from hgpmpc.runtime.link.mavlink_signals import MEASURED, Signals
 
 STATES = ["x", "y", "z", "vx", "vy", "vz", "roll", "pitch", "yaw"]
 INPUTS = ["thrust", "roll_rate", "pitch_rate", "yaw_rate"]

@@ -21,9 +21,10 @@ from hgpmpc.codegen.export import export
 from hgpmpc.codegen.logs import read_log
 from hgpmpc.codegen.model import Model
 from hgpmpc.codegen.reference import Reference, write_reference
-from hgpmpc.runtime import Controller, mavlink
-from hgpmpc.runtime.loop import Loop
-from hgpmpc.runtime.loop_settings import LoopSettings
+from hgpmpc.runtime import Controller
+from hgpmpc.runtime.link import mavlink
+from hgpmpc.runtime.onboard.loop import Loop
+from hgpmpc.runtime.onboard.settings import LoopSettings
 from hgpmpc.sim.examples.quad3d import problem as quad3d
 from hgpmpc.sim.vehicle import Vehicle
 

@@ -6,15 +6,15 @@ import dataclasses
 import numpy as np
 import pytest
 
+from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.codegen.mapping import map_onnx, map_probabilities, update_map
 from hgpmpc.codegen.model import Model
-from hgpmpc.codegen.samples import read_samples
 from hgpmpc.runtime import Controller, InputError
-from hgpmpc.runtime.flight_log import FlightLog
 from hgpmpc.runtime.link import Observation
-from hgpmpc.runtime.loop import Loop
-from hgpmpc.runtime.loop_inputs import MapWatcher, read_full_reference
-from hgpmpc.runtime.loop_settings import LoopSettings
+from hgpmpc.runtime.onboard.flight_log import FlightLog
+from hgpmpc.runtime.onboard.inputs import MapWatcher, read_full_reference
+from hgpmpc.runtime.onboard.loop import Loop
+from hgpmpc.runtime.onboard.settings import LoopSettings
 
 DT, STEPS = 0.02, 200
 PHASE = np.linspace(0, 2 * np.pi, STEPS + 1)

@@ -9,8 +9,9 @@ import pytest
 import scipy.linalg
 from scipy.stats import norm
 
-from hgpmpc.codegen import ControllerSettings, Limit, Problem, load_problem, tightening
-from hgpmpc.codegen.trim import regulator
+from hgpmpc.codegen import ControllerSettings, Limit, Problem, load_problem
+from hgpmpc.codegen.problem.trim import regulator
+from hgpmpc.codegen.step import margins as tightening
 from hgpmpc.runtime import InputError
 
 CART = {

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from hgpmpc.codegen import Limit
-from hgpmpc.codegen.samples import read_samples
+from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.runtime.errors import InputError
 from hgpmpc.runtime.result import Status, StepResult
 from hgpmpc.sim import Mode, ModePlant, Reference, Regions, Run, Scenario, fly
-from hgpmpc.sim.plant import true_map, true_modes
+from hgpmpc.sim.plants.modes import true_map, true_modes
 from hgpmpc.sim.scenario import load_scenario
 
 

@@ -7,13 +7,13 @@ import pytest
 
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.codegen.reference import read_reference
-from hgpmpc.codegen.samples import read_samples
 from hgpmpc.sim import Scenario
 from hgpmpc.sim.examples import example_file
 from hgpmpc.sim.scenario import load_scenario
-from hgpmpc.sim.study_choice import Choice
-from hgpmpc.sim.study_setup import Setup, fly_setup
+from hgpmpc.sim.study.choice import Choice
+from hgpmpc.sim.study.setup import Setup, fly_setup
 
 
 @pytest.mark.parametrize("example", ["quad2d", "planar"])

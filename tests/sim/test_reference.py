@@ -8,8 +8,8 @@ import pytest
 
 from hgpmpc.codegen import Limit, Problem
 from hgpmpc.codegen.reference import Reference, read_reference, write_reference
-from hgpmpc.codegen.reference_planner import plan_reference
-from hgpmpc.codegen.reference_route import Route, read_route
+from hgpmpc.codegen.reference.planner import plan_reference
+from hgpmpc.codegen.reference.route import Route, read_route
 from hgpmpc.runtime.errors import InputError
 
 

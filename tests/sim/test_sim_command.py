@@ -21,19 +21,19 @@ from hgpmpc.codegen.export import export
 from hgpmpc.codegen.logs import read_log, read_table
 from hgpmpc.codegen.mapping import map_onnx, map_probabilities
 from hgpmpc.codegen.model import Model
-from hgpmpc.codegen.problem_file import load_problem
+from hgpmpc.codegen.problem.file import load_problem
 from hgpmpc.codegen.reference import read_reference, write_reference
 from hgpmpc.runtime import Controller
 from hgpmpc.runtime.errors import InputError
 from hgpmpc.sim import Reference, Scenario, fly
-from hgpmpc.sim.plant import ModelPlant
+from hgpmpc.sim.examples.starter import write_starter
+from hgpmpc.sim.plants.modes import ModelPlant
+from hgpmpc.sim.report.job import Seeds, simulate
 from hgpmpc.sim.scenario import load_scenario
-from hgpmpc.sim.scenario_logs import Pilot, folder_files
-from hgpmpc.sim.scenario_starter import write_starter
+from hgpmpc.sim.scenario.logs import Pilot, folder_files
 from hgpmpc.sim.study import flight_samples
-from hgpmpc.sim.study_choice import Choice, parse_settings
-from hgpmpc.sim.study_job import Seeds, simulate
-from hgpmpc.sim.study_setup import Setup, fly_setup
+from hgpmpc.sim.study.choice import Choice, parse_settings
+from hgpmpc.sim.study.setup import Setup, fly_setup
 
 MUD = "<b>mud</b> $x^$"
 

@@ -9,7 +9,7 @@ from hgpmpc.codegen.mapping import update_map
 from hgpmpc.codegen.reference import write_reference
 from hgpmpc.sim.examples import example_file
 from hgpmpc.sim.examples.planar import problem as example
-from hgpmpc.sim.scenario_logs import pilot_run, training_flights
+from hgpmpc.sim.scenario.logs import pilot_run, training_flights
 from hgpmpc.sim.study import flight_samples
 
 

@@ -14,15 +14,15 @@ from scipy.stats import binomtest
 from hgpmpc.codegen import ControllerSettings, Limit, Problem
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import Samples
 from hgpmpc.codegen.mapping import map_onnx
 from hgpmpc.codegen.model import Model
-from hgpmpc.codegen.samples import Samples
 from hgpmpc.runtime import Controller
 from hgpmpc.runtime.errors import InputError
 from hgpmpc.runtime.manifest import Manifest
 from hgpmpc.sim import ModePlant, Reference, fly
 from hgpmpc.sim.scenario import load_scenario
-from hgpmpc.sim.scenario_logs import folder_files
+from hgpmpc.sim.scenario.logs import folder_files
 from hgpmpc.sim.validation import Options, Verdict, validate
 from hgpmpc.sim.validation.episodes import Episode
 from hgpmpc.sim.validation.promise import check_residuals, check_scenario, rate_interval

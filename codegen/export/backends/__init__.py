@@ -1,0 +1,1 @@
+"""The solvers that an export can be built on."""

@@ -1,0 +1,163 @@
+"""Residual samples: what a GP learns from, and what the modes are told apart by."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...runtime.errors import InputError
+from ..logs import Log, Table, read_log, split_label
+from ..logs.sources import read_bytes
+from ..problem import Problem
+from .series import restretch
+
+_CHUNK = 50_000
+_HEAD = 65_536  # bytes in which a table's header is looked for
+_LARGEST = 1e100  # squares and their sums stay finite below this
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """The nominal model's error, as a rate, over each usable step of one run."""
+
+    source: str
+    t: np.ndarray  # [n], when each step began
+    z: np.ndarray  # [n, nx + nu], angles wrapped; NaN for a variable that a residual table lacks
+    residual: np.ndarray  # [n, rates]
+    modes: np.ndarray | None  # [n] names; "" where a row has none
+    stretch: np.ndarray  # [n]; samples with the same number follow one another with no gap
+    digest: str  # of the content, whatever the file's form
+    notes: tuple[str, ...] = ()  # what was repaired or left out on the way
+    warnings: tuple[str, ...] = ()  # what the log's reader had to guess
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+
+def read_samples(
+    problem: Problem, argument: str | Path, mode: str | None = None, *, labels: bool = True
+) -> Samples:
+    """Read a log or a table of ready residuals, written FILE or MODE=FILE.
+
+    A mode given here or in the argument holds for every row, whatever the file says. With
+    `labels=False` a log's mode column is ignored, so the steps across its changes are kept.
+    """
+    label, source = split_label(str(argument))
+    mode = label if mode is None else mode
+    table = _residual_table(problem, source)
+    if table is not None:
+        return _samples_from_table(problem, table, str(source), mode)
+    return samples_from_log(problem, read_log(source, problem, labels=labels and mode is None), mode)
+
+
+def samples_from_log(problem: Problem, log: Log, mode: str | None = None) -> Samples:
+    """Return (next state - the nominal model's) / dt of the learnt rates, for each usable pair of rows."""
+    modes = log.modes if mode is None else np.full(len(log.t), mode)
+    rows = np.flatnonzero(log.usable)
+    residual = np.empty((len(rows), len(problem.rates)))
+    with np.errstate(all="ignore"):
+        for start in range(0, len(rows), _CHUNK):
+            part = rows[start : start + _CHUNK]
+            parameters = log.parameters[part] if log.parameters.size else None
+            error = problem.difference(
+                log.x[part + 1], problem.next_state(log.x[part], log.u[part], parameters)
+            )
+            residual[start : start + _CHUNK] = error[:, list(problem.rate_indices)] / problem.dt
+    z = np.hstack([log.x[rows], log.u[rows]])
+    finite = _ordinary(residual) & _ordinary(z)
+    if len(rows) and not finite.any():
+        raise InputError(
+            f"{log.source}: the problem's dynamics give no finite next state on any row, the first at "
+            f"t = {log.t[rows[0]]:g}. Look for a division by zero or the root of a negative number."
+        )
+    faults = {name: count for name, count in log.counts.items() if name not in ("rows", "pairs")}
+    notes = [f"{name.replace('_', ' ')}: {count}" for name, count in faults.items() if count]
+    if not finite.all():
+        notes.append(f"steps on which the dynamics are not finite: {np.count_nonzero(~finite)}")
+    rows = rows[finite]
+    return Samples(
+        source=log.source,
+        t=log.t[rows],
+        z=problem.wrap(z[finite]),
+        residual=residual[finite],
+        modes=None if modes is None else modes[rows],
+        stretch=restretch(np.zeros(len(log.t), dtype=int), rows),
+        digest=log.digest,
+        notes=tuple(notes),
+        warnings=log.notes,
+    )
+
+
+def _ordinary(values: np.ndarray) -> np.ndarray:
+    return (np.abs(values) < _LARGEST).all(axis=1)
+
+
+def _residual_table(problem: Problem, source: str | Path) -> Table | None:
+    """Return the file as a table if it holds ready residuals; None if it is to be read as a log."""
+    path = Path(os.path.expanduser(source))
+    if not os.path.isfile(path):
+        return None  # several files of one run, a pipe, or a fault that the log reader will name
+    try:
+        with path.open("rb") as file:
+            if b"residual" not in file.read(_HEAD).replace(b"\0", b"").lower():
+                return None
+        table = Table(
+            read_bytes(path), str(source), encoding=problem.log.encoding, decimal=problem.log.decimal
+        )
+    except (OSError, InputError):
+        return None
+    if any(table.has(f"residual_{rate}") for rate in problem.rates):
+        return table
+    # In a whole log, a column that is just called "residual" is more likely a solver's or a filter's.
+    is_log = table.has("t") and all(table.has(name) for name in problem.variables)
+    return table if table.has("residual") and not is_log else None
+
+
+def _samples_from_table(problem: Problem, table: Table, source: str, mode: str | None) -> Samples:
+    names = [f"residual_{rate}" for rate in problem.rates]
+    if len(names) == 1 and not table.has(names[0]):
+        names = ["residual"]
+    if missing := [name for name in names if not table.has(name)]:
+        raise InputError(
+            f"{source}: a table of residuals needs a column for each learnt rate, "
+            f"and lacks {', '.join(missing)}."
+        )
+    if not names:
+        raise InputError(f"{source} is a table of residuals, but the problem has no `residuals` to learn.")
+    present = [name for name in (*names, *problem.variables, "t") if table.has(name)]
+    table.load(numbers=present, texts=["mode"] if table.has("mode") else [])
+    residual = np.column_stack([table.column(name) for name in names])
+    needed = sorted({index for indices in problem.gp_indices for index in indices})
+    z = np.full((len(residual), len(problem.variables)), np.nan)
+    for index, name in enumerate(problem.variables):
+        if index in needed or table.has(name):
+            z[:, index] = table.column(name)
+
+    whole = _ordinary(residual) & _ordinary(z[:, needed])
+    if table.has("t"):
+        t = table.column("t")
+        whole &= np.isfinite(t)
+        stretch = np.r_[0, np.cumsum(~(np.abs(np.diff(t) / problem.dt - 1.0) < 0.5))]
+    else:
+        t, stretch = np.arange(len(z)) * problem.dt, np.arange(len(z))
+    rows = np.flatnonzero(whole)
+    modes = None
+    if mode is not None:
+        modes = np.full(len(rows), mode)
+    elif table.has("mode"):
+        modes = table.text("mode")[rows]
+    z, residual = problem.wrap(z[rows]), residual[rows]
+    return Samples(
+        source=source,
+        t=t[rows],
+        z=z,
+        residual=residual,
+        modes=modes,
+        stretch=restretch(stretch, rows),
+        digest=hashlib.sha256(np.nan_to_num(z).tobytes() + residual.tobytes()).hexdigest(),
+        notes=() if whole.all() else (f"rows that lack a number: {np.count_nonzero(~whole)}",),
+    )

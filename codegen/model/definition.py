@@ -1,0 +1,89 @@
+"""A learnt model: the problem, a GP per mode and rate, and the map of the modes."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..gp import GaussianProcess
+from ..mapping.state import MapState
+from ..problem import Problem
+from .store import model_files, read_model, save_model
+
+UNKNOWN_MODE = "unknown"  # reserved for samples that no GP explains
+DEFAULT_MODE = "default"  # the one mode of logs that have no labels
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Everything that a MODEL folder holds."""
+
+    problem: Problem
+    modes: tuple[str, ...]
+    gps: tuple[tuple[GaussianProcess, ...], ...]  # [mode][rate]
+    evidence_weight: float  # in (0, 1]: the power on a sample's likelihood that undoes correlation in time
+    spread: np.ndarray  # [rates], the RMS of the raw residual over all modes
+    extent: tuple[np.ndarray, np.ndarray]  # lower and upper corner, over the problem's map_over
+    map: MapState | None = None
+
+    @classmethod
+    def nominal(cls, problem: Problem) -> Model:
+        """Return the model that has learnt nothing: one mode, and no learnt rates."""
+        if problem.rates:
+            problem = problem.replace(residuals={})
+        return cls(problem, (DEFAULT_MODE,), ((),), 1.0, np.zeros(0), map_extent(problem, []))
+
+    @classmethod
+    def load(cls, folder: str | Path) -> Model:
+        """Read a MODEL folder. One that is damaged, or from a newer version, raises InputError."""
+        return cls(**read_model(Path(folder)))
+
+    def save(self, folder: str | Path) -> None:
+        """Replace the model in a folder all at once, keeping any other files in it."""
+        save_model(self, Path(folder))
+
+    def files(self) -> dict[str, bytes]:
+        """Return the content of the model's folder, by relative path."""
+        return model_files(self)
+
+    def replace(self, **changes: Any) -> Model:
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """For each rate, how many consecutive errors are worth one independent error, in the worst mode."""
+        return np.array([[gp.correlation for gp in gps] for gps in self.gps]).max(axis=0)
+
+    def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the variance (noise included), each [n, modes, rates], at z [n, nx + nu]."""
+        z = np.atleast_2d(np.asarray(z, dtype=float))
+        if z.ndim != 2 or z.shape[1] != len(self.problem.variables):
+            raise ValueError(f"expected z of shape [n, {len(self.problem.variables)}], got {list(z.shape)}")
+        z = self.problem.wrap(z)
+        shape = (len(z), len(self.modes), len(self.problem.rates))
+        mean, variance = np.empty(shape), np.empty(shape)
+        for rate, indices in enumerate(self.problem.gp_indices):
+            inputs = z[:, list(indices)]
+            for mode, gps in enumerate(self.gps):
+                mean[:, mode, rate], variance[:, mode, rate] = gps[rate].predict(inputs)
+        return mean, variance
+
+
+def map_extent(problem: Problem, visited: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the map's corners: the problem's bounds, else the range of the points [n, map_over]."""
+    indices = list(problem.map_indices)
+    lower, upper = np.array(problem.lower[indices]), np.array(problem.upper[indices])
+    for axis in range(len(indices)):
+        bounds = np.array([lower[axis], upper[axis]])
+        known = np.concatenate([bounds, *(points[:, axis] for points in visited)])
+        known = known[np.isfinite(known)]
+        least, most = (known.min(), known.max()) if len(known) else (0.0, 0.0)
+        lower[axis], upper[axis] = np.where(np.isfinite(bounds), bounds, [least, most])
+        if not lower[axis] < upper[axis]:
+            pad = max(1.0, 1e-3 * abs(least))
+            lower[axis], upper[axis] = lower[axis] - pad, upper[axis] + pad
+    return lower, upper

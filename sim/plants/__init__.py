@@ -1,0 +1,1 @@
+"""The simulated robots that a controller is flown against."""

@@ -1,0 +1,177 @@
+"""The closed loop: one controller, one plant, one run."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...codegen.logs import write_csv
+from ...codegen.logs.format import PLAIN_MARK
+from ...codegen.problem import Problem
+from ...codegen.reference import Reference
+from ...runtime.errors import InputError
+from ...runtime.result import Status, Stepper, StepResult
+from ..plants.modes import DelayLine, Plant, blamed_on
+
+# A limit counts as broken beyond this share of its range: single precision cannot sit on it more exactly.
+LIMIT_TOLERANCE = 1e-5
+# A run ends early once a state is this large.
+DIVERGED = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Flight:
+    """What happened in a run of T steps."""
+
+    problem: Problem
+    reference: Reference
+    x: np.ndarray  # [T+1, nx]
+    u: np.ndarray  # [T, nu], as applied
+    results: tuple[StepResult, ...]
+    times: np.ndarray  # [T], seconds that each call of `step` took
+    modes: tuple[str, ...]  # the true ones; "" where the plant does not say
+    solvers: tuple[str, ...]  # which solver answered; "" for a controller that has only one
+    diverged: bool = False
+
+    @property
+    def steps(self) -> int:
+        return len(self.u)
+
+    @property
+    def statuses(self) -> tuple[Status, ...]:
+        return tuple(result.status for result in self.results)
+
+    @property
+    def x_ref(self) -> np.ndarray:
+        """The reference's states beside `x`."""
+        return self.reference.window(0, self.steps)[0]
+
+    @property
+    def cost(self) -> float:
+        """The paper's closed-loop cost: the sum of e'Qe over all states and of u'Ru over all inputs."""
+        if self.diverged:
+            return float("inf")
+        error = self.problem.difference(self.x, self.x_ref)
+        return float(np.sum(error @ self.problem.Q * error) + np.sum(self.u @ self.problem.R * self.u))
+
+    @property
+    def row_values(self) -> np.ndarray:
+        """[T, rows]: each limited quantity as step k left it. One that involves an input is taken at k."""
+        states, inputs = np.hsplit(self.problem.rows.matrix, [self.problem.nx])
+        after = self.problem.wrap(self.x) @ states.T
+        return np.where(inputs.any(axis=1), after[:-1] + self.u @ inputs.T, after[1:])
+
+    @property
+    def broken(self) -> np.ndarray:
+        """[T, rows]: whether each limit was broken."""
+        rows, values = self.problem.rows, self.row_values
+        limits = np.abs([rows.lower, rows.upper])
+        one_sided = np.where(np.isfinite(limits), limits, 0).max(axis=0, initial=1.0)
+        width = rows.upper - rows.lower
+        slack = LIMIT_TOLERANCE * np.where(np.isfinite(width), width, one_sided)
+        return (values < rows.lower - slack) | (values > rows.upper + slack)
+
+    @property
+    def broken_steps(self) -> int:
+        """The number of steps after which any limit was broken."""
+        return int(self.broken.any(axis=1).sum())
+
+    def log_columns(self, labelled: bool = False) -> dict[str, np.ndarray]:
+        """A plain log. The true mode is the column `mode` if `labelled`, else `true_mode`."""
+
+        def to_the_end(values: object) -> np.ndarray:
+            array = np.asarray(values)
+            return np.concatenate([array, array[-1:]])
+
+        problem = self.problem
+        z = np.hstack([self.x, to_the_end(self.u)])
+        columns = {"t": np.round(np.arange(self.steps + 1) * problem.dt, 12)}
+        columns |= dict(zip(problem.variables, z.T, strict=True))
+        columns[PLAIN_MARK] = np.ones(self.steps + 1, dtype=int)
+        notes: dict[str, object] = {}
+        if any(self.modes):
+            notes["mode" if labelled else "true_mode"] = self.modes
+        if not labelled:
+            notes["status"] = [status.name.lower() for status in self.statuses]
+        if any(self.solvers):
+            notes["solver"] = self.solvers
+        return columns | {name: to_the_end(values) for name, values in notes.items() if name not in columns}
+
+    def write_log(self, path: str | Path, labelled: bool = False) -> None:
+        """Write a log that `map` reads or, if `labelled`, that `fit` reads."""
+        write_csv(path, self.log_columns(labelled))
+
+
+def fly(
+    problem: Problem,
+    controller: Stepper,
+    plant: Plant,
+    reference: Reference,
+    steps: int | None = None,
+    seed: int = 0,
+    *,
+    start: np.ndarray | None = None,
+    after_step: Callable[[int], None] | None = None,
+) -> Flight:
+    """Reset the controller and the plant, and track `reference` from its first row or from `start`."""
+    steps = reference.steps if steps is None else steps
+    if steps < 1:
+        raise InputError(f"A run needs at least one step, not {steps}.")
+    if (reference.x.shape[1], reference.u.shape[1]) != (problem.nx, problem.nu):
+        raise InputError(
+            f"The reference has {reference.x.shape[1]} states and {reference.u.shape[1]} inputs, "
+            f"but {problem.name} has {problem.nx} and {problem.nu}."
+        )
+    controller.reset()
+    first = np.array(reference.x[0] if start is None else start, dtype=float)
+    states = [_state(problem, plant.reset, first, seed)]
+    delay = None if hasattr(plant, "applied") else DelayLine(problem)
+    inputs, results, times, modes, solvers = [], [], [], [], []
+    diverged = False
+    for k in range(steps):
+        x_ref, u_ref = reference.window(k, problem.horizon)
+        began = time.perf_counter()
+        result = controller.step(states[-1], x_ref, u_ref)
+        elapsed = time.perf_counter() - began
+        u = np.array(result.u, dtype=float) if delay is None else delay.push(result.u)
+        x = _state(problem, plant.step, u.copy())
+        diverged = not (np.abs(x) < DIVERGED).all()
+        if diverged:
+            if k == 0:
+                raise InputError(f"The plant's state after its first step is {x}.")
+            break
+        states.append(x)
+        inputs.append(np.array(getattr(plant, "applied", u), dtype=float))
+        results.append(result)
+        times.append(elapsed)
+        modes.append(str(getattr(plant, "mode", None) or ""))
+        solvers.append(getattr(controller, "solver", ""))
+        if after_step is not None:
+            after_step(k)
+    return Flight(
+        problem,
+        reference,
+        np.array(states),
+        np.array(inputs),
+        tuple(results),
+        np.array(times),
+        tuple(modes),
+        tuple(solvers),
+        diverged,
+    )
+
+
+def _state(problem: Problem, call: Callable[..., object], *arguments: object) -> np.ndarray:
+    with blamed_on("The plant"):
+        returned = call(*arguments)
+    try:
+        return np.array(returned, dtype=float).reshape(problem.nx)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The plant's reset and step must return the {problem.nx} states ({', '.join(problem.states)}), "
+            f"not {returned!r}."
+        ) from None
