@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Collection
 
 import numpy as np
 
 from ...runtime.errors import InputError
-from .encoding import printable
-from .names import fold, nearest, quoted, split_unit
+from .columns import Columns
+from .names import fold, nearest, split_unit
 from .series import usual_interval
-from .table import Table
 
 TICKS_PER_SECOND = {
     "s": 1.0,
@@ -46,7 +44,7 @@ _FASTEST_LOGGER = 1.2e-4  # seconds between rows
 _YEARS_2000_TO_2100 = (0.946e9, 4.1e9)
 
 
-def time_column(table: Table, taken: Collection[str]) -> tuple[int, str | None]:
+def time_column(table: Columns, taken: Collection[str]) -> tuple[int, str | None]:
     """The column that holds the time, and the unit that its header states. `taken` names are other things."""
     any_unit = "|".join(_UNIT_WORDS[unit] for unit in _GUESSED_UNITS)
     stems = {
@@ -68,7 +66,7 @@ def time_column(table: Table, taken: Collection[str]) -> tuple[int, str | None]:
     )
 
 
-def stated_unit(table: Table, place: int) -> str | None:
+def stated_unit(table: Columns, place: int) -> str | None:
     """The unit in a header such as "time [ms]", "time_us" or "TimeUS", or in a row of units."""
     name = fold(split_unit(table.names[place])[0])
     for unit, words in _UNIT_WORDS.items():
@@ -113,54 +111,3 @@ def unit_by_overlap(ticks: np.ndarray, seconds: np.ndarray) -> str:
 def _mismatch(own: np.ndarray, other: np.ndarray) -> float:
     overlap = min(own[1], other[1]) - max(own[0], other[0])
     return float(-overlap / (max(own[1], other[1]) - min(own[0], other[0]) + 1e-12))
-
-
-def date_seconds(table: Table, place: int, time_format: str | None) -> np.ndarray:
-    """A column of dates or times of day, as seconds. Dates count from 1970, in UTC if they name no zone."""
-    import pandas as pd
-
-    codes, written = table.cells(place)
-    cells = pd.Series([printable(cell).strip() for cell in written], dtype=object)
-    if time_format is None:
-        cells = cells.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
-    example = next((cell for cell in cells[:100] if re.search(r"\d", cell)), cells[0])
-    at = f"{table.where}, column {quoted(table.names[place])}"
-    advice = 'state the form, as in LogFormat(time_format="%d/%m/%Y %H:%M:%S.%f")'
-    if time_format is None and re.fullmatch(r"(\d+:)?\d+:\d\d(\.\d+)?", example):
-        parts = cells.str.extract(r"^(?:([0-9]+):)?([0-9]+):([0-9]{2}(?:\.[0-9]+)?)$").astype(float)
-        seconds = (3600 * parts[0].fillna(0) + 60 * parts[1] + parts[2]).to_numpy(copy=True)[codes]
-        known = np.isfinite(seconds)
-        seconds[known] = np.unwrap(seconds[known], period=86400 if example.count(":") == 2 else 3600)
-        return seconds
-
-    def parse(form: str) -> np.ndarray:
-        # Loggers leave out the fraction on a whole second.
-        dates = pd.to_datetime(cells, format=form, utc=True, errors="coerce")
-        seconds = (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(float)
-        return (
-            np.where(np.isnan(seconds), parse(form.replace(".%f", "")), seconds) if ".%f" in form else seconds
-        )
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            readings = [parse(form) for form in ([time_format] if time_format else _date_forms(example))]
-    except (ValueError, OverflowError, re.error) as error:
-        raise InputError(f"{at}: cannot read times such as {quoted(example)}: {error}") from None
-    readings.sort(key=lambda seconds: np.isnan(seconds).sum())
-    if not readings or np.isnan(readings[0][codes]).mean() > 0.5:
-        raise InputError(f"{at}: {quoted(example)} is not a time that is understood; {advice}")
-    tied = len(readings) > 1 and np.isnan(readings[0]).sum() == np.isnan(readings[1]).sum()
-    if tied and not np.array_equal(readings[0], readings[1], equal_nan=True):
-        raise InputError(f"{at}: in {quoted(example)} either the day or the month comes first; {advice}")
-    return readings[0][codes]
-
-
-def _date_forms(example: str) -> list[str]:
-    from pandas.tseries.api import guess_datetime_format
-
-    if re.match(r"\d{4}([-/.]\d|\d{4}T)", example):
-        return ["ISO8601"]
-    orders = [True] if re.match(r"\d+\.\d+\.", example) else [True, False]
-    forms = {guess_datetime_format(example, dayfirst=day_first) for day_first in orders}
-    return sorted(re.sub(r"%S(\.%f)?", "%S.%f", form) for form in forms if form)

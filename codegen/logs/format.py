@@ -37,6 +37,7 @@ class LogFormat:
         max_gap: The longest time between two samples, in seconds, that is not a gap.
         encoding: The code page of text that is neither Unicode nor Western European.
         decimal: The decimal mark, "." or ",", of files that leave it unclear.
+        cues: A formula for each signal that tells modes apart but is no part of the model.
     """
 
     columns: Mapping[str, str | float] = field(default_factory=dict)
@@ -52,6 +53,7 @@ class LogFormat:
     max_gap: float | None = None
     encoding: str | None = None
     decimal: str | None = None
+    cues: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for name in ("keep", "time", "time_unit", "time_format", "mode", "encoding", "decimal"):
@@ -74,6 +76,12 @@ class LogFormat:
         for name, text in self.columns.items():
             is_valid = isinstance(text, str) or (isinstance(text, Real) and math.isfinite(text))
             _require(is_valid, f"columns[{name!r}]", "a formula written as text, or a number", text)
+        _require(isinstance(self.cues, Mapping), "cues", "a dict of names and formulas", self.cues)
+        for name, text in self.cues.items():
+            _require(isinstance(name, str) and name.isidentifier(), "cues", "named by identifiers", name)
+            is_valid = isinstance(text, str) and bool(self.cue(name).signals)
+            _require(is_valid, f"cues[{name!r}]", "a formula over the log's signals", text)
+        object.__setattr__(self, "cues", dict(self.cues))
         names = {tidy_label(str(label)): tidy_label(str(name)) for label, name in self.mode_names.items()}
         object.__setattr__(self, "mode_names", names)
         object.__setattr__(self, "columns", {str(name): str(text) for name, text in self.columns.items()})
@@ -90,6 +98,10 @@ class LogFormat:
             return Formula(name)
         return parse_formula(str(self.columns[name]), f"LogFormat.columns[{name!r}]")
 
+    def cue(self, name: str) -> Formula:
+        """How to work out a cue."""
+        return parse_formula(self.cues[name], f"LogFormat.cues[{name!r}]")
+
     def condition(self) -> Formula | None:
         """The parsed `keep`."""
         return None if self.keep is None else parse_formula(self.keep, "LogFormat.keep")
@@ -97,6 +109,9 @@ class LogFormat:
     def check(self, variables: Iterable[str]) -> None:
         """Refuses names that are not among `variables`: the problem's states, inputs and parameters."""
         known = list(variables)
+        for name in self.cues:
+            if name in (*known, "t", "mode", PLAIN_MARK):
+                raise InputError(f"LogFormat.cues: {name!r} already names a column of this problem's logs")
         for option, names in (("columns", self.columns), ("on_change", self.on_change)):
             for name in names:
                 if name not in known:
@@ -107,14 +122,18 @@ class LogFormat:
 
     def to_json(self) -> dict[str, Any]:
         """The settings as plain data."""
-        return {**asdict(self), "on_change": list(self.on_change)}
+        data = {**asdict(self), "on_change": list(self.on_change)}
+        cues = [list(cue) for cue in data.pop("cues").items()]  # a list keeps their order
+        return {**data, "cues": cues} if cues else data
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> LogFormat:
         """The inverse of `to_json`."""
         try:
-            return cls(**data)
-        except TypeError as error:
+            return cls(**{**data, "cues": dict(data.get("cues", ()))})
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
             raise InputError(f"the stored log format is damaged or from a newer version: {error}") from None
 
 

@@ -63,6 +63,11 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "yaw": (4, _yaw),
 }
 _OVER_TIME = {"integral": series.integral, "derivative": series.derivative, "unwrap": series.unwrap}
+_OVER_WINDOW = {
+    "moving_mean": series.moving_mean,
+    "moving_std": series.moving_std,
+    "moving_rms": series.moving_rms,
+}
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -224,8 +229,16 @@ def _function(name: str, arguments: tuple[_Node, ...]) -> _Call:
         if len(arguments) != 1 or not Formula(arguments[0]).signals:
             raise InputError(f"{name} takes one signal")
         return _Call(_OVER_TIME[name], arguments, "over time")
+    if name in _OVER_WINDOW:
+        signals = [Formula(argument).signals for argument in arguments]
+        if len(arguments) != 2 or not signals[0] or signals[1]:
+            raise InputError(f"{name} takes a signal and a number of seconds")
+        seconds = Formula(arguments[1]).evaluate(None)  # type: ignore[arg-type]
+        if not isinstance(seconds, float) or not 0 < seconds < math.inf:
+            raise InputError(f"the window of {name} must be above 0 seconds")
+        return _Call(_OVER_WINDOW[name], (arguments[0], seconds), "over time")
     if name not in _FUNCTIONS:
-        known = nearest(name, [*_FUNCTIONS, *_OVER_TIME], 3)
+        known = nearest(name, [*_FUNCTIONS, *_OVER_TIME, *_OVER_WINDOW], 3)
         raise InputError(f"there is no function {name!r} (nearest: {known}); {_BACKTICKS}")
     count, function = _FUNCTIONS[name]
     if len(arguments) != count:

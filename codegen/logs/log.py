@@ -5,21 +5,21 @@ from __future__ import annotations
 import hashlib
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ...runtime.errors import InputError
+from .columns import Columns
 from .format import PLAIN_MARK, LogFormat
 from .formula import Formula
 from .grid import JITTER, Grid, step_grid
-from .names import fold
+from .names import fold, nearest
 from .recording import Recording, Signal
 from .series import Blend, Series, longest_interval, unwrap, usual_interval
 from .sources import Source
 from .stream import samples
 from .subject import Subject
-from .table import Table
 
 _SLOWEST_STATE = 10  # steps between samples, past which a state is refused
 _KEEP = "LogFormat.keep"
@@ -27,7 +27,7 @@ _KEEP = "LogFormat.keep"
 
 @dataclass(frozen=True)
 class Log:
-    """A run on the problem's step. Every number in it is finite."""
+    """A run on the problem's step. Every number in it is finite, but for the cues."""
 
     source: str
     t: np.ndarray  # [n] seconds, on the log's own clock
@@ -39,10 +39,16 @@ class Log:
     counts: dict[str, int]  # "rows" read, "pairs" made, and each kind of fault that was met
     digest: str  # of the states and inputs: the same for any form of the file, with or without labels
     notes: tuple[str, ...] = ()  # what the user should know about how it was read
+    # [n, cues] in the order of `problem.log.cues`: the mean from t[k] to t[k + 1], NaN where there is none
+    cues: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+
+    def __post_init__(self) -> None:
+        if not self.cues.size:
+            object.__setattr__(self, "cues", np.empty((len(self.t), 0)))
 
 
 def read_log(source: Source, problem: Subject, *, labels: bool = True) -> Log:
-    """Reads one run: a file, a list of files, or "FILE+FILE".
+    """Reads one run: a file, "FILE+FILE", a data frame, a mapping of columns, or a list of those.
 
     With `labels=False` a mode column is ignored, and so a change of label costs no pair.
     """
@@ -53,7 +59,8 @@ def read_log(source: Source, problem: Subject, *, labels: bool = True) -> Log:
     formulas = {name: form.formula(name) for name in [*problem.variables, *logged]}
     if condition := form.condition():
         formulas[_KEEP] = condition
-    run = _Run(recording, formulas, _mode_signal(recording) if labels else None, problem.dt)
+    cues = _cue_formulas(recording, form is not problem.log)
+    run = _Run(recording, formulas, cues, _mode_signal(recording) if labels else None, problem.dt)
     with np.errstate(all="ignore"):
         values = _variables(run, problem, logged)
         grid = _grid(run, values, problem)
@@ -77,18 +84,25 @@ def read_log(source: Source, problem: Subject, *, labels: bool = True) -> Log:
             if not np.isfinite(block).all():
                 raise InputError(f"{recording.where}: a value is too large to work with, or is not a number")
             digest.update((block + 0.0).astype("<f4").tobytes())
+        evidence = np.full((len(grid.t), len(form.cues)), np.nan)
+        for place, name in enumerate(form.cues):
+            if name in cues:
+                evidence[:, place] = run.cue(name, grid)
     modes, usable = run.labels(grid)
     faults = {name: int(count) for name, count in sorted(recording.counts.items()) if count}
     counts = {"rows": faults.pop("rows"), "pairs": int(usable.sum()), **faults}
     notes = tuple(recording.notes)
-    return Log(recording.where, grid.t, x, u, parameters, modes, usable, counts, digest.hexdigest(), notes)
+    return Log(
+        recording.where, grid.t, x, u, parameters, modes, usable, counts, digest.hexdigest(), notes, evidence
+    )
 
 
 def _format_of(recording: Recording, problem: Subject) -> LogFormat:
     """The problem's format, unless this is a plain log, such as a simulated run of the same problem."""
     form = problem.log
+    cues = {name: f"`{name}`" for name in form.cues}
     if recording.search(PLAIN_MARK):
-        return LogFormat(time_unit="s")
+        return LogFormat(time_unit="s", cues=cues)
     mapped = {name for variable in form.columns for name in form.formula(variable).signals}
     foreign = mapped - {*recording.variables}
     if not foreign or any(map(recording.search, foreign)):
@@ -96,7 +110,23 @@ def _format_of(recording: Recording, problem: Subject) -> LogFormat:
     if not all(map(recording.search, ["t", *problem.variables])):
         return form
     recording.notes.append(f"{recording.where}: read as a plain log, as it has none of LogFormat's columns")
-    return LogFormat()
+    return LogFormat(cues=cues)
+
+
+def _cue_formulas(recording: Recording, is_plain: bool) -> dict[str, Formula]:
+    """The cues whose signals this log has."""
+    formulas = {}
+    for name in recording.form.cues:
+        formula = recording.form.cue(name)
+        missing = [signal for signal in formula.signals if not recording.search(signal)]
+        if not missing:
+            formulas[name] = formula
+        elif not is_plain:
+            close = nearest(missing[0], (signal.name for signal in recording.signals), 3)
+            recording.notes.append(
+                f"{recording.where}: the cue {name!r} is left out: no column {missing[0]!r}; nearest: {close}"
+            )
+    return formulas
 
 
 def _mode_signal(recording: Recording) -> Signal | None:
@@ -104,7 +134,7 @@ def _mode_signal(recording: Recording) -> Signal | None:
     if recording.form.mode:
         name = recording.form.mode.strip("`")
         return recording.find(name, "the labels") if recording.search(name) else None
-    in_tables = [s for s in recording.search("mode") if isinstance(recording.parts[s.part], Table)]
+    in_tables = [s for s in recording.search("mode") if isinstance(recording.parts[s.part], Columns)]
     is_free = in_tables and in_tables[0].name not in recording.variables
     return recording.find("mode", "the labels") if is_free else None
 
@@ -112,7 +142,16 @@ def _mode_signal(recording: Recording) -> Signal | None:
 class _Run:
     """Loads the signals that some formulas read, and works the formulas out."""
 
-    def __init__(self, recording: Recording, formulas: Mapping[str, Formula], mode: Signal | None, dt: float):
+    def __init__(
+        self,
+        recording: Recording,
+        formulas: Mapping[str, Formula],
+        cues: Mapping[str, Formula],
+        mode: Signal | None,
+        dt: float,
+    ):
+        self._needed = {name for formula in formulas.values() for name in formula.signals}
+        formulas = {**formulas, **cues}
         self.recording, self.formulas, self.mode, self.dt = recording, formulas, mode, dt
         self.signals = {
             name: recording.find(name, owner if owner == _KEEP else repr(owner))
@@ -129,7 +168,7 @@ class _Run:
 
     def _count_faults(self) -> None:
         repeats: Counter[int] = Counter()
-        for signal in dict.fromkeys(self.signals.values()):
+        for signal in dict.fromkeys(s for name, s in self.signals.items() if name in self._needed):
             stream = self.streams[signal.part]
             t, _, repeated = samples(stream, signal.key)
             if not len(t):
@@ -150,6 +189,8 @@ class _Run:
         next one is due: for `hold` of its usual intervals.
         """
         t, values, _ = samples(self.streams[signal.part], signal.key)
+        if not len(t):
+            return Series(t, values, np.zeros(0, bool), 0.0, blend)
         period = usual_interval(t)
         if lasting:
             return Series(t, values, np.ones(len(t) - 1, bool), 0.0, blend).held_on(
@@ -159,9 +200,7 @@ class _Run:
         series = Series(t, values, np.diff(t) <= longest * (1 + 1e-6), period, blend)
         return series.held_on(hold * period) if blend == "hold" else series
 
-    def evaluate(self, name: str, blend: Blend, lasting: bool = False) -> Series | float:
-        """A formula's value, without the samples at which it is not a number."""
-
+    def _value(self, name: str, blend: Blend, lasting: bool) -> Series | float:
         def read(signal_name: str, label: str | None) -> Series:
             signal = self.signals[signal_name]
             written = self.streams[signal.part].labels.get(signal.key)
@@ -175,7 +214,28 @@ class _Run:
             is_label = np.array([fold(text) == fold(label) for text in written], dtype=float)
             return replace(codes, values=is_label[codes.values.astype(int)])
 
-        value = self.formulas[name].evaluate(read)
+        return self.formulas[name].evaluate(read)
+
+    def cue(self, name: str, grid: Grid) -> np.ndarray:
+        """A cue's mean over each step, or NaN. A gap in a cue costs no pair."""
+        value = self._value(name, "linear", False)
+        assert isinstance(value, Series)
+        value = replace(value.only(np.isfinite(value.values)), blend="hold")
+        if not len(value.t):
+            if not self.recording.search(PLAIN_MARK):
+                self.recording.notes.append(f"{self.recording.where}: the cue {name!r} never gives a number")
+            return np.full(len(grid.t), np.nan)
+        value = value.held_on((1 - JITTER) * min(value.period, self.dt))
+        means = np.where(
+            np.append(grid.paired, False),
+            value.averages(grid.t, grid.tolerance),
+            value.at(grid.t, grid.tolerance),
+        )
+        return np.where(value.covers(grid.t, grid.tolerance) & np.isfinite(means), means, np.nan)
+
+    def evaluate(self, name: str, blend: Blend, lasting: bool = False) -> Series | float:
+        """A formula's value, without the samples at which it is not a number."""
+        value = self._value(name, blend, lasting)
         if not isinstance(value, Series):
             return value
         known = np.isfinite(value.values)

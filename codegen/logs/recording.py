@@ -11,15 +11,18 @@ from pathlib import Path
 import numpy as np
 
 from ...runtime.errors import InputError
-from .clock import TICKS_PER_SECOND, date_seconds, guess_unit, stated_unit, time_column, unit_by_overlap
+from .arrays import frame_table
+from .clock import TICKS_PER_SECOND, guess_unit, stated_unit, time_column, unit_by_overlap
+from .columns import ENCODING_ADVICE, Columns
+from .dates import date_seconds
 from .format import LogFormat
 from .formula import parse_formula
 from .names import fold, matches, nearest
 from .numbers import restore_single
 from .series import Series
-from .sources import Source, read_bytes, run_files
+from .sources import Source, read_bytes, run_pieces
 from .stream import BinaryLog, Stream, in_order
-from .table import ENCODING_ADVICE, Table
+from .table import Table
 from .ulog import is_ulog, read_ulog
 from .usd import is_usd, read_usd
 
@@ -46,19 +49,26 @@ class Recording:
     """
 
     def __init__(self, source: Source, form: LogFormat, variables: Collection[str] = ()) -> None:
-        self.files = run_files(source)
-        self.where = "+".join(map(str, self.files))
+        pieces = run_pieces(source)
+        places = [
+            str(piece) if isinstance(piece, Path) else f"table{i + 1}" if pieces[1:] else "the table"
+            for i, piece in enumerate(pieces)
+        ]
+        self.where = "+".join(places)
         self.form = form
         self.variables = variables
         self.kinds: list[str] = []
         self.signals: list[Signal] = []
-        self.parts: list[Table | Stream] = []
+        self.parts: list[Columns | Stream] = []
         self.counts: Counter[str] = Counter()
         self.notes: list[str] = []
-        if not self.files:
+        if not pieces:
             raise InputError("a run needs at least one file")
-        for path in self.files:
-            self._open(path)
+        for piece, place in zip(pieces, places, strict=True):
+            if isinstance(piece, Path):
+                self._open(piece)
+            else:
+                self._add_table(frame_table(piece, place), place, "table in memory")
 
     def _open(self, path: Path) -> None:
         data, where = read_bytes(path), str(path)
@@ -68,9 +78,14 @@ class Recording:
             self._add_binary(read_usd(data, where), qualified=False)
         else:
             table = Table(data, where, log=True, encoding=self.form.encoding, decimal=self.form.decimal)
-            self.signals += [Signal(n, len(self.parts), path.stem, i) for i, n in enumerate(table.names) if n]
-            self.parts.append(table)
-            self.kinds.append("text table")
+            self._add_table(table, path.stem, "text table")
+
+    def _add_table(self, table: Columns, group: str, kind: str) -> None:
+        self.signals += [
+            Signal(name, len(self.parts), group, i) for i, name in enumerate(table.names) if name
+        ]
+        self.parts.append(table)
+        self.kinds.append(kind)
 
     def _add_binary(self, log: BinaryLog, qualified: bool) -> None:
         for group, stream in log.streams.items():
@@ -115,7 +130,7 @@ class Recording:
             raise InputError(f"{self.where}: columns {places} are each called {name!r}; rename all but one")
         return found[0]
 
-    def time_columns(self, table: Table) -> list[int]:
+    def time_columns(self, table: Columns) -> list[int]:
         """The columns that a table's time is made from."""
         time = self.form.time
         if time is None:
@@ -148,7 +163,7 @@ class Recording:
                 raise InputError(f"{stream.file}: the clock starts again part-way; split the log there")
         return streams
 
-    def _load_table(self, table: Table, numbers: list[Signal], labels: list[Signal]) -> tuple[Stream, bool]:
+    def _load_table(self, table: Columns, numbers: list[Signal], labels: list[Signal]) -> tuple[Stream, bool]:
         """The table's stream, and whether its times are known to be seconds."""
         clock = self.time_columns(table)
         table.load([*clock, *(signal.column for signal in numbers)], [signal.column for signal in labels])
@@ -164,7 +179,7 @@ class Recording:
             raise InputError(f"{table.where}: the time column holds no times")
         return Stream(table.where, ticks / TICKS_PER_SECOND[unit or "s"], columns, vocabulary), bool(unit)
 
-    def _ticks(self, table: Table, clock: list[int]) -> tuple[np.ndarray, str | None]:
+    def _ticks(self, table: Columns, clock: list[int]) -> tuple[np.ndarray, str | None]:
         time = self.form.time
         if time is not None and not table.has(time):
             rows = np.arange(float(len(table)))

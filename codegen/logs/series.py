@@ -152,3 +152,33 @@ def unwrap(signal: Series) -> Series:
     """The angle without its jumps of a whole turn."""
     signal = signal.only(np.isfinite(signal.values))
     return replace(signal, values=np.unwrap(signal.values))
+
+
+def moving_mean(signal: Series, seconds: float) -> Series:
+    """The mean of the samples of the last `seconds`. It is unknown while under half of them are there."""
+    signal = signal.only(np.isfinite(signal.values))
+    if not len(signal.t):
+        return signal
+    # The margin keeps rounding from deciding on a sample that is just one window old.
+    first = np.searchsorted(signal.t, signal.t - seconds + 1e-3 * min(signal.period or seconds, seconds))
+    after = np.arange(1, len(first) + 1)
+    # Each window is summed on its own, so that a wild value spoils no later one.
+    sums = np.add.reduceat(np.append(signal.values, 0.0), np.column_stack([first, after]).ravel())[::2]
+    count = after - first
+    return replace(signal, values=np.where(count * signal.period > 0.499 * seconds, sums / count, np.nan))
+
+
+def moving_rms(signal: Series, seconds: float) -> Series:
+    """The root of the mean square over the last `seconds`."""
+    squares = moving_mean(replace(signal, values=signal.values**2), seconds)
+    return replace(squares, values=np.sqrt(squares.values))
+
+
+def moving_std(signal: Series, seconds: float) -> Series:
+    """The standard deviation over the last `seconds`; unknown if the signal is too slow to have one."""
+    signal = signal.only(np.abs(signal.values) < 1e150)
+    if not len(signal.t) or seconds < 1.5 * signal.period:
+        return replace(signal, values=np.full(len(signal.t), np.nan))
+    centred = replace(signal, values=signal.values - np.median(signal.values))
+    mean, rms = moving_mean(centred, seconds), moving_rms(centred, seconds)
+    return replace(signal, values=np.sqrt(np.maximum(rms.values**2 - mean.values**2, 0.0)))

@@ -4,14 +4,27 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, Protocol
 
 from ...runtime.errors import InputError
+from .arrays import is_frame
 from .limits import MAX_FILE_BYTES
 from .names import tidy_label
 
-Source = str | Path | Sequence[str | Path]
+
+class Frame(Protocol):
+    """A data frame of pandas, Polars or the like."""
+
+    @property
+    def columns(self) -> Any: ...
+
+    def __getitem__(self, name: Any, /) -> Any: ...
+
+
+Piece = str | Path | Mapping[str, Any] | Frame
+Source = Piece | Sequence[Piece]
 
 
 def split_label(argument: str) -> tuple[str | None, str]:
@@ -26,7 +39,21 @@ def split_label(argument: str) -> tuple[str | None, str]:
     return tidy_label(label), source
 
 
-def run_files(source: Source) -> list[Path]:
+def run_pieces(source: Any) -> list[Any]:
+    """The paths and the tables in memory that make up one run."""
+    if isinstance(source, str | os.PathLike):
+        return run_files(source if isinstance(source, str) else Path(source))
+    pieces = list(source) if isinstance(source, list | tuple) else [source]
+    for piece in pieces:
+        if not is_frame(piece) and not isinstance(piece, str | os.PathLike):
+            raise InputError(
+                "a log is a path, a data frame, a mapping from each column's name to its values, "
+                f"or a list of those; not {type(piece).__name__}"
+            )
+    return [piece if is_frame(piece) else Path(piece) for piece in pieces]
+
+
+def run_files(source: str | Path | Sequence[str | Path]) -> list[Path]:
     """The files of one run: "imu.csv+wheels.csv" (or with a comma) names two, unless a file has that name."""
     if isinstance(source, Path):
         return [source]

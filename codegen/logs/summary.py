@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...runtime.errors import InputError
+from .columns import Columns
 from .format import LogFormat
 from .names import nearest
 from .recording import Recording, Signal
 from .series import longest_interval, usual_interval
 from .sources import Source
 from .stream import Stream, samples
-from .table import Table
 
 _USUAL_STEP = 0.1  # seconds: stands for the problem's step in telling a time's unit
 _LABELS_SHOWN = 20
@@ -60,7 +60,7 @@ def summarise(source: Source, form: LogFormat, dt: float | None = None, match: s
         raise InputError(f"{recording.where}: no signal matches {match!r}; nearest: {names}")
     texts = []
     for index, table in enumerate(recording.parts):
-        if isinstance(table, Table):
+        if isinstance(table, Columns):
             clock = recording.time_columns(table)
             chosen = [signal for signal in chosen if signal.part != index or signal.column not in clock]
             own = [signal for signal in chosen if signal.part == index]

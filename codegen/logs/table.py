@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ...runtime.errors import InputError
-from .encoding import as_utf8, western_text
+from .columns import Columns
+from .encoding import as_utf8
 from .layout import find_layout, records
 from .limits import MAX_ROWS
-from .names import matches, nearest, quoted, tidy, unify_labels
+from .names import quoted, tidy
 from .numbers import AmbiguousNumber, looks_numeric, parse_numbers
 from .sources import read_bytes
 
 _CELLS_AT_ONCE = 200_000
-ENCODING_ADVICE = 'save the file as UTF-8, or state its code page, as in LogFormat(encoding="cp1251")'
 
 
-class Table:
-    """A text table. Columns are found in any letter case, and converted only when asked for.
+class Table(Columns):
+    """A text table.
 
     A `log` may be damaged: a cut-off last line and rows of the wrong width are left out and counted in
     `counts`. In any other table a row that is too long is an error, and a short one ends in empty cells.
@@ -67,25 +66,6 @@ class Table:
         assert self._lines is not None
         return self._lines
 
-    def has(self, name: str) -> bool:
-        """Whether there is such a column."""
-        return bool(matches(name, self.names))
-
-    def place(self, name: str | int) -> int:
-        """The column's position. Every method takes a position in place of a name."""
-        if isinstance(name, int):
-            return name
-        found = matches(name, self.names)
-        if not found:
-            advice = f"; {ENCODING_ADVICE}" if "\ufffd" in "".join(self.names) else ""
-            raise InputError(
-                f"{self.where}: no column {name!r}; nearest: {nearest(name, self.names)}{advice}"
-            )
-        if len(found) > 1:
-            places = " and ".join(str(i + 1) for i in found)
-            raise InputError(f"{self.where}: columns {places} are each called {name!r}; rename all but one")
-        return found[0]
-
     def column(self, name: str | int, *, complete: bool = False) -> np.ndarray:
         """The column's numbers. A cell with none is NaN, or an error if the column must be `complete`."""
         place = self.place(name)
@@ -98,7 +78,6 @@ class Table:
         return values
 
     def is_numeric(self, name: str | int) -> bool:
-        """Whether the column holds at least as many numbers as other text."""
         place = self.place(name)
         self.load(numbers=[place])
         return (
@@ -106,38 +85,12 @@ class Table:
             or self._unreadable[place][0] <= np.isfinite(self._numbers[place]).sum()
         )
 
-    def text(self, name: str | int) -> np.ndarray:
-        """The column as labels, in one spelling for each. An empty cell is ""."""
-        codes, labels = self.labels(name)
-        return np.array(labels, dtype=str)[codes]
-
-    def labels(self, name: str | int) -> tuple[np.ndarray, list[str]]:
-        """The column as codes into a list of different labels."""
-        place = self.place(name)
-        codes, cells = self.cells(place)
-        uses: Counter[str] = Counter()
-        decoded = []
-        for code, (cell, count) in enumerate(zip(cells, np.bincount(codes), strict=True)):
-            text = western_text(cell)
-            if text is None or len(text) > 200:
-                cause = (
-                    f"the text is not UTF-8; {ENCODING_ADVICE}" if text is None else "too long for a label"
-                )
-                raise InputError(f"{self._at(self.lines[np.argmax(codes == code)], place)}: {cause}")
-            decoded.append(text)
-            uses[text] += int(count)
-        spelling = unify_labels(uses)
-        labels = {label: code for code, label in enumerate(sorted(set(spelling.values())))}
-        return np.array([labels[spelling[text]] for text in decoded])[codes], list(labels)
-
     def cells(self, name: str | int) -> tuple[np.ndarray, list[str]]:
-        """The column as codes into a list of its different cells, as they are written."""
         place = self.place(name)
         self.load(texts=[place])
         return self._texts[place]
 
     def load(self, numbers: Iterable[str | int] = (), texts: Iterable[str | int] = ()) -> None:
-        """Converts several columns in one pass over the file, which saves time on a long one."""
         values: dict[int, list[np.ndarray]] = {
             i: [] for i in map(self.place, numbers) if i not in self._numbers
         }
@@ -159,6 +112,9 @@ class Table:
             place, parts = values.popitem()
             self._numbers[place] = np.concatenate(parts)
         self._texts |= {place: (np.concatenate(parts), list(seen[place])) for place, parts in codes.items()}
+
+    def _cell_at(self, row: int, place: int) -> str:
+        return self._at(self.lines[row], place)
 
     def _at(self, line: int, place: int) -> str:
         return f"{self.where}, line {line}, column {quoted(self.names[place])}"

@@ -37,5 +37,6 @@ def plain_columns(log: Log, problem: Subject, label: str | None = None) -> dict[
     """The log as the columns of a plain log. A `label` holds for every row."""
     names = ["t", *problem.variables, *problem.parameters]
     columns = dict(zip(names, [log.t, *log.x.T, *log.u.T, *log.parameters.T], strict=True))
+    columns |= dict(zip(problem.log.cues, log.cues.T, strict=False))
     modes = np.full(len(log.t), label) if label else log.modes
     return {**columns, **({} if modes is None else {"mode": modes}), PLAIN_MARK: np.ones(len(log.t), int)}

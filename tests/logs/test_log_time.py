@@ -1,6 +1,6 @@
 """Signals are put on the problem's step, and no pair spans a fault."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
 import pytest
@@ -44,7 +44,7 @@ def test_a_log_on_the_step_comes_through_exactly(dt, clock, read, plain):
 
 
 def dates(form):
-    start = datetime(2024, 3, 25, 23, 59, 58, tzinfo=UTC)
+    start = datetime(2024, 3, 25, 23, 59, 58, tzinfo=timezone.utc)
     return lambda t: [form(start + timedelta(seconds=float(s))) for s in t]
 
 
@@ -86,7 +86,7 @@ def test_unclear_clocks_are_asked_about(read, plain):
     with pytest.raises(InputError, match="either the day or the month"):
         read(either)
     log = read(either, time_format="%d/%m/%Y %H:%M:%S.%f")
-    assert log.t[0] == datetime(2024, 4, 3, 10, tzinfo=UTC).timestamp()
+    assert log.t[0] == datetime(2024, 4, 3, 10, tzinfo=timezone.utc).timestamp()
     with pytest.raises(InputError, match="needs more digits"):
         read({**plain, "t": np.floor(plain["t"] * 4) / 4})
     with pytest.raises(InputError, match="logged every 0.8 s"):
