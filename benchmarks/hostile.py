@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from hgpmpc.codegen.export import export
+from hgpmpc.codegen.problem.residual import stage_step
 from hgpmpc.codegen.problem.trim import regulator
 from hgpmpc.runtime import Status
 from hgpmpc.runtime.library import FLAGS
@@ -25,16 +26,10 @@ SHARES = {"quad2d": 0.3, "quad3d": 0.25, "planar": 0.25, "rover": 0.2}
 
 def judge_model(problem):
     """C for the next state and its Jacobian, given z and a stage's [mean, slope, anchor]."""
-    z, next_state = ca.SX.sym("z", problem.nx + problem.nu), ca.SX.zeros(problem.nx)
-    features = sum(map(len, problem.gp_indices))
+    z, features = ca.SX.sym("z", problem.nx + problem.nu), sum(map(len, problem.gp_indices))
     residual = ca.SX.sym("residual", len(problem.rates) + 2 * features + 1)
-    position = len(problem.rates)
-    for rate, (row, indices) in enumerate(zip(problem.rate_indices, problem.gp_indices, strict=True)):
-        next_state[row] = problem.dt * residual[rate]
-        for index in indices:
-            next_state[row] += problem.dt * residual[position] * (z[index] - residual[position + features])
-            position += 1
-    next_state += problem.step(z[: problem.nx], z[problem.nx :], problem.parameter_values)
+    parts = ca.vertsplit(residual, np.cumsum([0, len(problem.rates), features, features, 1]).tolist())
+    next_state = stage_step(problem)(z[: problem.nx], z[problem.nx :], problem.parameter_values, *parts[:3])
     generator = ca.CodeGenerator("judge_model")
     generator.add(
         ca.Function(

@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import operator
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from time import perf_counter
@@ -12,13 +13,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import library
+from .arguments import fill, merged_into, numbers
 from .errors import InputError
 from .manifest import MAP_FILE, Manifest
 from .onnx_map import MapFunction, OnnxMap, open_map
 from .result import Array, StageData, Status, StepResult
 
 _STATUSES = tuple(Status)
-_UNBOUNDED = 0.99e30
+_BAD_INPUT = int(Status.BAD_INPUT)
+_UNBOUNDED, _ABSURD = 0.99e30, 1e12
 _MAP_CALLBACK = ctypes.CFUNCTYPE(
     ctypes.c_int, ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p
 )
@@ -36,13 +39,19 @@ class Controller:
         self.manifest = manifest = Manifest.load(folder)
         self._instance = library.Instance(library.load(self.folder, manifest), manifest)
         self._options, self._bounds = dict(manifest.options), dict(manifest.bounds)
-        self._parameters = dict(manifest.parameters)
+        self._parameters: dict[str, Any] = dict(manifest.parameters)
+        defaults = [manifest.parameters[name] for name in manifest.varying]
+        self._varying = np.tile(np.array(defaults, dtype=float), (manifest.horizon + 1, 1))
 
         nx, nu, n = self._sizes = len(manifest.states), len(manifest.inputs), manifest.horizon
         self._arguments = np.zeros(nx + nu + (n + 1) * nx + n * nu)
         self._x, self._applied, x_ref, u_ref = np.split(self._arguments, np.cumsum([nx, nu, (n + 1) * nx]))
         self._x_ref, self._u_ref = x_ref.reshape(n + 1, nx), u_ref.reshape(n, nu)
-        self._results = np.zeros(3 + nu + (n + 1) * nx + n * nu + n)
+        self._results = np.zeros(3 + nu + (n + 1) * nx + n * nu + n + 2)
+        self._results[-2:] = (
+            np.nan,
+            1.0,
+        )  # the optimality and the learnt share, which format 1 does not report
         self._pointers = (
             ctypes.c_void_p(self._arguments.ctypes.data),
             ctypes.c_void_p(self._results.ctypes.data),
@@ -103,18 +112,47 @@ class Controller:
             error = self._map_errors[0]
             self._map_errors.clear()
             raise error
+        if status == _BAD_INPUT:
+            self._warn_if_far()
         (nx, nu, n), out = self._sizes, self._results.copy()
         inputs = 3 + nu + (n + 1) * nx
         return StepResult(
             out[3 : 3 + nu],
             _STATUSES[status],
             out[3 + nu : inputs].reshape(n + 1, nx),
-            out[inputs:-n].reshape(n, nu),
-            out[-n:].astype(np.intp),
+            out[inputs : -n - 2].reshape(n, nu),
+            out[-n - 2 : -2].astype(np.intp),
             perf_counter() - began,
             int(out[0]),
             bool(out[1]),
+            False,
+            float(out[-2]),
+            float(out[-1]),
         )
+
+    def _warn_if_far(self) -> None:
+        for name, value, largest in zip(
+            self.manifest.states, self._x, self.manifest.largest_states, strict=False
+        ):
+            if largest < abs(value) < _ABSURD:
+                warnings.warn(
+                    f"{name!r} is beyond {largest:.3g}, where single precision is too coarse to control it. "
+                    "Measure it from a nearer origin, or export with --precision double.",
+                    RuntimeWarning,
+                    stacklevel=4,
+                )
+
+    def feedback(self, x: ArrayLike, elapsed: float) -> tuple[Array, Status]:
+        """The input for a fresh state, `elapsed` seconds after the one that the last step was given.
+
+        It is the plan's input, corrected by the plan's gain, within the hard limits. The status is that
+        step's; or OUT_OF_BUDGET once two steps have passed, or BAD_INPUT for a bad state or no step.
+        """
+        if self.manifest.version < 2:
+            raise InputError(f"{self.folder}: was exported without feedback between steps. Export it again.")
+        state, u = np.empty(self._sizes[0]), np.empty(self._sizes[1])
+        fill(state, x, "x")
+        return u, _STATUSES[self._instance.call("feedback", state.ctypes.data, float(elapsed), u.ctypes.data)]
 
     def reset(self) -> None:
         """Forget the plan and the history; keep the settings and the map."""
@@ -131,11 +169,18 @@ class Controller:
         if callable(source):
             callback = self._wrap(source)
         elif source is not None:
-            callback = self._wrap(self.prepare_map(source))
-            content = source if isinstance(source, bytes) else Path(source).read_bytes()
-            exported = hashlib.sha256(content).hexdigest() == self.manifest.files[MAP_FILE]
+            exported = self._is_exported_map(source)
+            if not (exported and self.manifest.map_is_compiled_in):  # the C looks that grid up faster
+                callback = self._wrap(self.prepare_map(source))
         self._instance.call("map_function", callback)
         self._callback, self._exported_map = callback, exported
+
+    def _is_exported_map(self, source: str | Path | bytes) -> bool:
+        try:
+            content = source if isinstance(source, bytes) else Path(source).read_bytes()
+        except OSError:  # opening it as a map says why
+            return False
+        return hashlib.sha256(content).hexdigest() == self.manifest.files[MAP_FILE]
 
     def _wrap(self, function: MapFunction) -> Any:
         real = ctypes.c_float if self.manifest.precision == "single" else ctypes.c_double
@@ -168,10 +213,15 @@ class Controller:
         """The current value of everything that `configure` takes."""
         return dict(self._options)
 
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The current value of everything that `set_bounds` takes."""
+        return dict(self._bounds)
+
     def configure(self, **options: Any) -> None:
         """Change options of `ControllerSettings`, such as learnt=False or sqp_iterations=20."""
         merged = merged_into(self._options, options, "an option that can change at run time")
-        values = _numbers(list(merged.values()), "the options")
+        values = numbers(list(merged.values()), "the options")
         real = [isinstance(default, float) for default in self.manifest.options.values()]
         representable = all(0 <= v <= 10_000 and (r or v % 1 == 0) for v, r in zip(values, real, strict=True))
         if not representable or self._refuses("set_options", values):
@@ -189,20 +239,38 @@ class Controller:
         R: ArrayLike | None = None,
         P: ArrayLike | None = None,
     ) -> None:
-        """Change the weights of some states and inputs by name, or whole matrices."""
+        """Change the weights of some states and inputs by name, or whole matrices.
+
+        An output that the problem weights goes by its name too, and an input's change by "change of NAME".
+        """
+        further, weights = self.manifest.further_weights, dict(weights or {})
+        before = np.array(self._read("further_weights"))
+        wanted = numbers([weights.pop(n, w) for n, w in zip(further, before, strict=True)], "the weights")
+        if (wanted != before).any() and self._refuses("set_further_weights", wanted):
+            raise InputError(f"refused the weights of {', '.join(further)}: each must be 0 or more")
+        try:
+            self._set_matrices(weights, Q, R, P)
+        except InputError:
+            if (wanted != before).any():
+                self._refuses("set_further_weights", before)
+            raise
+
+    def _set_matrices(self, weights: Mapping[str, float], Q: Any, R: Any, P: Any) -> None:
         matrices = []
         for name, given, variables in zip(
             "QRP", (Q, R, P), (self.manifest.states, self.manifest.inputs, self.manifest.states), strict=True
         ):
-            matrix = (self._read(name) if given is None else _numbers(given, name)).copy()
+            matrix = (
+                self._weight(name)[: len(variables), : len(variables)]
+                if given is None
+                else numbers(given, name)
+            ).copy()
             if matrix.size != len(variables) ** 2:
                 raise InputError(f"{name} must be {len(variables)} x {len(variables)}, not {matrix.shape}")
             matrices.append(matrix.reshape(len(variables), -1))
         variables = self.manifest.states + self.manifest.inputs
         diagonal = dict(zip(variables, [*np.diag(matrices[0]), *np.diag(matrices[1])], strict=True))
-        values = _numbers(
-            list(merged_into(diagonal, weights or {}, "a state or an input").values()), "the weights"
-        )
+        values = numbers(list(merged_into(diagonal, weights, "a state or an input").values()), "the weights")
         np.fill_diagonal(matrices[0], values[: self._sizes[0]])
         np.fill_diagonal(matrices[1], values[self._sizes[0] :])
         matrices = [(m + m.T) / 2 if np.allclose(m, m.T, rtol=1e-7, atol=0) else m for m in matrices]
@@ -212,8 +280,12 @@ class Controller:
                 "R positive definite, and Q and R zero off the diagonal wherever the export's were"
             )
 
+    def _weight(self, name: str) -> Array:
+        values = self._read(name)
+        return values.reshape(round(len(values) ** 0.5), -1)
+
     def set_bounds(self, bounds: Mapping[str, Sequence[float | None]]) -> None:
-        """Change (lower, upper) of some states, inputs and linear limits. None leaves a side open."""
+        """Change (lower, upper) of some states, inputs, limits and outputs. None leaves a side open."""
         merged = merged_into(self._bounds, bounds, "a state, an input or a limit")
         for name, pair in bounds.items():
             if np.array(pair, dtype=object).shape != (2,):
@@ -221,7 +293,7 @@ class Controller:
             if name in self.manifest.states and name not in self.manifest.rows:
                 raise InputError(f"{name!r} had no entry in the problem's bounds, so it cannot get one now")
             merged[name] = (-np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1])
-        if self._refuses("set_bounds", _numbers(list(merged.values()), "the bounds").T):
+        if self._refuses("set_bounds", numbers(list(merged.values()), "the bounds").T):
             raise InputError(
                 f"refused the bounds {dict(bounds)}: they are crossed, leave an angle's turn, "
                 "or leave out the centre of the limits on inputs"
@@ -230,15 +302,38 @@ class Controller:
 
     def set_probability(self, probability: float) -> None:
         """Change the probability that all state limits hold at a step."""
-        if self._refuses("set_probability", _numbers([probability], "the probability")):
+        if self._refuses("set_probability", numbers([probability], "the probability")):
             raise InputError(f"the probability must be from 0.5 to 0.999999, not {probability!r}")
 
-    def set_parameters(self, parameters: Mapping[str, float]) -> None:
-        """Change some of the model's parameters."""
-        merged = merged_into(self._parameters, parameters, "a parameter")
-        if self._refuses("set_parameters", _numbers([*merged.values(), 0.0], "the parameters")):
-            raise InputError(f"refused the parameters {dict(parameters)}: the model is not finite with them")
-        self._parameters = merged
+    def set_parameters(self, parameters: Mapping[str, ArrayLike]) -> None:
+        """Change some of the model's parameters.
+
+        A varying one takes N + 1 values, starting now, or one for all. Setting only those is quick.
+        """
+        merged_into(self._parameters, parameters, "a parameter")
+        names, varying = self.manifest.varying, self._varying.copy()
+        for name in parameters.keys() & set(names):
+            values = numbers(parameters[name], f"the parameter {name!r}")
+            fill(
+                varying[:, names.index(name)],
+                values if values.size > 1 else [values.sum()] * len(varying),
+                repr(name),
+            )
+        if not (np.abs(varying) <= _ABSURD).all():
+            raise InputError(
+                f"refused the parameters {', '.join(parameters)}: a value is not finite, or too large"
+            )
+        if fixed := {name: value for name, value in parameters.items() if name not in names}:
+            for name, value in fixed.items():
+                if np.ndim(value):
+                    raise InputError(f"the parameter {name!r} takes one number, since it is not in `varying`")
+            merged = {**self._parameters, **fixed}
+            if self._refuses("set_parameters", numbers([*merged.values(), 0.0], "the parameters")):
+                raise InputError(f"refused the parameters {fixed}: the model is not finite with them")
+            self._parameters = merged
+        if names:
+            self._instance.call("set_varying", varying.ctypes.data)
+            self._varying = varying
 
     def _refuses(self, call: str, values: Array, *more: int) -> bool:
         contiguous = np.ascontiguousarray(values)
@@ -264,7 +359,7 @@ class Controller:
 
     def stage_data(self) -> StageData:
         """The problem that the last step solved. Read it before the next step or change of setting."""
-        nx, nu, n = self._sizes
+        nx, (nu, n) = self._sizes[0] + len(self.manifest.hidden), self._sizes[1:]
         rows = slice(nu, nu + len(self.manifest.rows))
         lower, upper = (self._read(side).reshape(n + 1, -1) for side in ("lower", "upper"))
         reference = self._read("reference").reshape(n + 1, -1)
@@ -283,35 +378,19 @@ class Controller:
             Q=self._read("Q").reshape(nx, nx),
             R=self._read("R").reshape(nu, nu),
             P=self._read("P").reshape(nx, nx),
-            parameters=self._read("parameters"),
+            parameters=self._stage_parameters(),
         )
+
+    def _stage_parameters(self) -> Array:
+        values, names = self._read("parameters"), self.manifest.varying
+        if not names:
+            return values
+        now, later = np.hsplit(self._read("varying").reshape(self._sizes[2], -1), 2)
+        table = np.tile(values, (len(now), 1))
+        table[:, [name in names for name in self.manifest.parameters]] = now
+        return np.hstack([table, later])
 
     def _read(self, name: str) -> Array:
         buffer = np.empty(self.memory // 4)
         values = buffer[: self._instance.call("read", name.encode(), buffer.ctypes.data)]
         return np.where(np.abs(values) >= _UNBOUNDED, np.copysign(np.inf, values), values)
-
-
-def _numbers(values: Any, what: str) -> Array:
-    try:
-        return np.asarray(values, dtype=float)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(f"{what} must be numbers, not {values!r}") from None
-
-
-def fill(target: np.ndarray, values: Any, what: str) -> None:
-    """Copy `values` into `target`. It may be flat, a column, or a single row that stands for all."""
-    array = _numbers(values, what)
-    if array.shape == target.shape or array.shape in (target.shape[-1:], (1, target.shape[-1])):
-        target[...] = array
-    elif array.size == target.size and array.squeeze().ndim <= 1:
-        target[...] = array.reshape(target.shape)
-    else:
-        raise InputError(f"{what} must have the shape {target.shape}, not {array.shape}")
-
-
-def merged_into(current: Mapping[str, Any], changes: Mapping[str, Any], kind: str) -> dict[str, Any]:
-    for name in changes:
-        if name not in current:
-            raise InputError(f"{name!r} is not {kind}; there are {', '.join(current) or 'none'}")
-    return {**current, **changes}

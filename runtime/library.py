@@ -36,8 +36,11 @@ _SIGNATURES: dict[str, list[type]] = {
     "set_probability": [_POINTER],
     "set_parameters": [_POINTER],
     "read": [ctypes.c_char_p, _POINTER],
+    "set_further_weights": [_POINTER],
+    "set_varying": [_POINTER],
+    "feedback": [_POINTER, ctypes.c_double, _POINTER],
 }
-"""The calls of host/<name>_host.c, each after the instance."""
+"""The calls of host/<name>_host.c, each after the instance. Not every export has the last three."""
 
 
 def find_compiler() -> list[str] | None:
@@ -126,7 +129,8 @@ def _open(path: Path, folder: Path, manifest: Manifest) -> ctypes.CDLL:
     if opened.hgpmpc_id() != int(manifest.id, 16):
         raise InputError(f"{path}: comes from a different export. Delete it, and it will be rebuilt.")
     for name, arguments in _SIGNATURES.items():
-        getattr(opened, f"hgpmpc_{name}").argtypes = [_POINTER, *arguments]
+        if hasattr(opened, f"hgpmpc_{name}"):
+            getattr(opened, f"hgpmpc_{name}").argtypes = [_POINTER, *arguments]
     return opened
 
 

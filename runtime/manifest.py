@@ -14,7 +14,7 @@ from .errors import InputError
 MANIFEST = "manifest.json"
 MAP_FILE = "map.onnx"
 FORMAT = "hgpmpc export"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,14 @@ class Manifest:
     rates: tuple[str, ...]
     map_over: tuple[str, ...]
     rows: tuple[str, ...]
-    """The bounded states, then the linear limits."""
+    """The bounded states, the bounded outputs, then the limits."""
     dt: float
     horizon: int
     delay: float
     probability: float
     parameters: dict[str, float]
     bounds: dict[str, tuple[float, float]]
-    """Of every state, input and linear limit, in that order."""
+    """Of every state, input, limit and bounded output, in that order."""
     options: dict[str, Any]
     phases: tuple[str, ...]
     track_length: int
@@ -48,6 +48,17 @@ class Manifest:
     libraries: tuple[str, ...]
     files: dict[str, str]
     """The SHA-256 of every file that the export wrote, but for this one and the compiled library."""
+    hidden: tuple[str, ...] = ()
+    """The states that the controller keeps for itself, after the measured ones."""
+    quaternions: tuple[tuple[str, ...], ...] = ()
+    varying: tuple[str, ...] = ()
+    further_weights: tuple[str, ...] = ()
+    """The weighted outputs, then the weighted changes of inputs."""
+    largest_states: tuple[float, ...] = ()
+    """Beyond these, a state is refused."""
+    map_is_compiled_in: bool = False
+    """The exported map.onnx is the very grid that the C holds."""
+    version: int = VERSION
 
     def to_bytes(self) -> bytes:
         """The file's content. JSON objects have no order, so what is ordered is stored as lists."""
@@ -56,7 +67,7 @@ class Manifest:
             [n, *(v if math.isfinite(v) else None for v in pair)] for n, pair in self.bounds.items()
         ]
         data["parameters"], data["options"] = list(self.parameters.items()), list(self.options.items())
-        whole = {"format": FORMAT, "version": VERSION, **data, "checksum": _checksum(data)}
+        whole = {"format": FORMAT, "version": data.pop("version"), **data, "checksum": _checksum(data)}
         return (json.dumps(whole, indent=1) + "\n").encode()
 
     @classmethod
@@ -76,15 +87,16 @@ class Manifest:
         version = data.pop("version", None)
         if isinstance(version, int) and version > VERSION:
             raise InputError(f"{path}: has format version {version}, newer than {VERSION}: upgrade hgpmpc")
-        if version != VERSION or data.pop("checksum", None) != _checksum(data):
+        if version not in (1, 2) or data.pop("checksum", None) != _checksum(data):
             raise InputError(f"{path}: is damaged or was edited: its checksum does not match")
         data["bounds"] = {
             name: (-math.inf if lower is None else lower, math.inf if upper is None else upper)
             for name, lower, upper in data["bounds"]
         }
         data["parameters"], data["options"] = dict(data["parameters"]), dict(data["options"])
+        data["quaternions"] = [tuple(names) for names in data.get("quaternions", [])]
         fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in data.items()}
-        return cls(**fields)
+        return cls(**fields, version=version)
 
     def matches(self, name: str, content: bytes) -> bool:
         """Whether `content` is the exported file, but for the line endings of a Windows checkout."""

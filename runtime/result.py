@@ -53,6 +53,10 @@ class StepResult:
     """No mode explains the recent residuals."""
     fallback: bool = False
     """A second controller supplied the input after the first had failed."""
+    optimality: float = float("nan")
+    """How far the plan is from the solution, as docs/controller.md defines it; NaN where it is not known."""
+    learnt_share: float = 1.0
+    """How much of the learnt model is in use. It falls from 1 while the nominal model predicts better."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +65,14 @@ class StageData:
 
     minimise    sum_k (e_k' Q e_k + v_k' R v_k) + e_N' P e_N + sum_k penalty . violation_k
                 + sum_k damping_k . (y_k - anchor_k)^2
-    subject to  x_{k+1} = f(x_k, u_k, parameters) + dt Bg (mean_k + slope_k (y_k - anchor_k))
+    subject to  x_{k+1} = f(x_k, u_k, parameters_k, mean_k + slope_k (y_k - anchor_k))
                 input_lower <= u_k <= input_upper
                 row_lower_k - violation_k <= problem.rows.matrix [x_k; u_k] <= row_upper_k + violation_k
                 dt rate_lower <= u_k - u_{k-1} <= dt rate_upper
 
     with e = x - x_ref and v = u - u_ref. y holds the GP inputs of all rates, concatenated, and each rate
     uses its own part of the slope. A row that does not apply at a stage has infinite bounds there.
+    x holds the manifest's `hidden` states after the measured ones.
     """
 
     x0: Array
@@ -99,6 +104,7 @@ class StageData:
     R: Array
     P: Array
     parameters: Array
+    """[parameters]; or, if some vary, a row for each stage that ends with their values a stage later."""
     damping: Array | float = 0.0
     """[N, GP inputs]. It keeps the plan where the slope holds, and is zero in ordinary tracking."""
 

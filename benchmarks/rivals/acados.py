@@ -167,6 +167,6 @@ def _data_type(problem: Problem) -> np.dtype:
             "row_lower": (N + 1, rows),
             "row_upper": (N + 1, rows),
         },
-        **{"penalty": (rows,), "Q": (nx, nx), "R": (nu, nu), "P": (nx, nx), "parameters": (parameters,)},
+        **{"penalty": (rows,), "Q": (nx, nx), "R": (nu, nu), "P": (nx, nx), "parameters": (N, parameters)},
     }
     return np.dtype([(name, float, shape) for name, shape in shapes.items()])

@@ -14,7 +14,7 @@ import scipy.linalg
 from scipy import sparse
 
 from hgpmpc.codegen import Problem
-from hgpmpc.codegen.problem.trim import linearisation
+from hgpmpc.codegen.problem.residual import sensitivities
 from hgpmpc.runtime.result import Array, StageData
 
 from .common import Answer, Settings, Step
@@ -34,8 +34,8 @@ class Prediction:
             raise ValueError("the QP solvers are set up for box limits and a residual without slope")
         N, nx, nu = problem.horizon, problem.nx, problem.nu
         self.problem = problem
-        offset, self.A, self.B = (
-            m.full() for m in linearisation(problem)(np.zeros(nx), np.zeros(nu), data.parameters)
+        offset, self.A, self.B, self._noise_gain = (
+            m.full() for m in sensitivities(problem)(np.zeros(nx), np.zeros(nu), data.parameters, 0)
         )
         self._offset = offset.ravel()
         self.response = np.zeros((N * nx, N * nu))
@@ -46,9 +46,7 @@ class Prediction:
 
     def pushes(self, data: StageData) -> Array:
         """What is added to A x + B u at each stage, [N, nx]."""
-        pushes = np.tile(self._offset, (self.problem.horizon, 1))
-        pushes[:, self.problem.rate_indices] += self.problem.dt * data.mean
-        return pushes
+        return self._offset + data.mean @ self._noise_gain.T
 
     def drift(self, data: StageData, x0: Array) -> Array:
         states = [x0]

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from hgpmpc.codegen import Problem
+from hgpmpc.codegen.problem.residual import stage_step
 
 from .common import Answer, Settings, Step
 
@@ -68,15 +69,10 @@ class Program:
         self.starts = np.cumsum([0, *(part.numel() for part in unknowns)])
 
     def _next(self, z: ca.SX, given: dict[str, ca.SX], k: int) -> ca.SX:
-        problem, feature = self.problem, 0
-        after = problem.step(z[: problem.nx], z[problem.nx :], given["parameters"])
-        for rate, (row, indices) in enumerate(zip(problem.rate_indices, problem.gp_indices, strict=True)):
-            residual = given["mean"][rate, k]
-            for i in indices:
-                residual += given["slope"][feature, k] * (z[i] - given["anchor"][feature, k])
-                feature += 1
-            after[row] += problem.dt * residual
-        return after
+        residual = (given[name][:, k] for name in ("mean", "slope", "anchor"))
+        return stage_step(self.problem)(
+            z[: self.problem.nx], z[self.problem.nx :], given["parameters"], *residual
+        )
 
     def arguments(self, step: Step) -> dict[str, np.ndarray]:
         """The first guess, the bounds and the parameters."""

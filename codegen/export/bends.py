@@ -5,12 +5,14 @@ import numpy as np
 from ...runtime.result import Array
 from ..gp import GaussianProcess
 from ..model import Model
+from ..problem.residual import plain_features
 
 
 def bends(model: Model) -> Array:
     """For each GP input of each rate, the RMS second derivative over the data, in the worst mode."""
     per_rate = [np.max([_bend(gp) for gp in gps], axis=0) for gps in zip(*model.gps, strict=True)]
-    return np.concatenate([np.zeros(0), *per_rate])
+    plain = np.array(plain_features(model.problem)) >= 0  # the solvers can damp no other
+    return np.concatenate([np.zeros(0), *per_rate]) * plain
 
 
 def _bend(gp: GaussianProcess) -> list[float]:

@@ -12,12 +12,11 @@ from ...runtime.manifest import MANIFEST, Manifest
 from ..model import Model
 from ..reference import Reference, read_reference
 from .gp_code import GpError
+from .render import STARTING_POINTS
 from .sources import Sources, generate
 
 BACKENDS = ("c", "acados")
 PRECISIONS = ("single", "double")
-_STARTING_POINTS = ("example/main.c", "CMakeLists.txt", "README.md")
-"""Generated files that users may make their own."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ def export(
             )
 
     files, warnings, memory = dict(sources.files), list(sources.warnings), None
-    for path in _STARTING_POINTS:
+    for path in STARTING_POINTS:
         if (folder / path).is_file() and _digest(folder / path) != owned[path]:
             files[path] = (folder / path).read_bytes()
             warnings.append(f"{folder / path} was edited, so it is kept. Delete it to get the generated one.")

@@ -4,14 +4,14 @@ A small problem gets straight-line code, which is fastest on a microcontroller. 
 dense rows, which a compiler vectorises and which keep the code short.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..problem import Problem
-from .ctext import literal
-from .structure import Entry, Structure
+from .algebra import Algebra, lower_triangle, padded
+from .structure import Structure
 
 MOST_UNROLLED_TERMS = 2000
 MOST_STACK_BYTES = 480
@@ -28,12 +28,9 @@ class Kernels:
     """A stage is factored in one function, with its matrices on the stack."""
     product_shape: tuple[int, int]
     constraint_values: list[str]
-    add_residual: list[str]
     last_rows: list[str]
     factor: list[list[str]]
     advance: list[str]
-    covariance: list[str]
-    deviations: list[str]
 
 
 def write_kernels(problem: Problem, structure: Structure, precision: str) -> Kernels:
@@ -60,12 +57,9 @@ def write_kernels(problem: Problem, structure: Structure, precision: str) -> Ker
         small=small,
         product_shape=(1, 1) if unrolled else (2 * s.nv, s.nv),
         constraint_values=writer.constraint_values(),
-        add_residual=writer.add_residual(),
         last_rows=writer.row_costs([j for j, on_input in enumerate(s.on_input) if not on_input]),
         factor=[factor] if small else _in_parts(factor, MOST_PRODUCTS // (3 if unrolled else 6)),
         advance=writer.advance(),
-        covariance=writer.covariance(),
-        deviations=writer.deviations(),
     )
 
 
@@ -82,83 +76,20 @@ def _in_parts(lines: list[str], most: int) -> list[list[str]]:
     return parts
 
 
-def _padded(length: int, most: int) -> int:
-    """A row's length rounded up to whole vectors. The entries past the diagonal are never used."""
-    return min(-(-length // 4) * 4, most)
-
-
-def _lower(matrix: str, i: int, j: int) -> str:
-    return f"{matrix}[{max(i, j)}][{min(i, j)}]"
-
-
-@dataclass(frozen=True)
-class _Writer:
-    problem: Problem
-    s: Structure
-    precision: str
-    unrolled: bool
-
-    def sum(self, terms: Iterable[tuple[Entry, str]], start: str = "") -> str:
-        """The C for start + sum of factor * name, without its zeros and ones."""
-        text = start
-        for factor, name in terms:
-            if factor == 0.0:
-                continue
-            if isinstance(factor, str):
-                sign, term = "+", f"{factor} * {name}"
-            else:
-                sign = "-" if factor < 0 else "+"
-                term = name if abs(factor) == 1 else f"{literal(abs(factor), self.precision)} * {name}"
-            text += f" {sign} {term}" if text else sign.strip("+") + term
-        return text or "0"
-
-    def dot(self, factors: Iterable[Entry], name: Callable[[int], str], start: str = "") -> str:
-        return self.sum(((factor, name(i)) for i, factor in enumerate(factors)), start)
-
-    def congruence(self, columns: Sequence[Sequence[Entry]], source: str) -> list[str]:
-        """h[m][j] = columns[m] . source . columns[j], for j <= m. The loops keep every row contiguous."""
-        size, count, lines = len(columns[0]), len(columns), []
-        if not self.unrolled:
-            for m, column in enumerate(columns):
-                total = self.dot(column, lambda i: f"{source}[{i}][i]")
-                lines.append(f"ROW(i, {size}) T[{m}][i] = {total};")
-            lines.append(f"for (int i = 0; i < {size}; i++)")
-            lines.append(f"    for (int m = 0; m < {count}; m++) T[{count} + i][m] = T[m][i];")
-            for m, column in enumerate(columns):
-                total = self.dot(column, lambda i: f"T[{count + i}][j]")
-                lines.append(f"ROW(j, {_padded(m + 1, count)}) h[{m}][j] = {total};")
-            return lines
-        for m, column in enumerate(columns):
-            for i in range(size):
-                if any(earlier[i] != 0.0 for earlier in columns[: m + 1]):
-                    terms = ((factor, _lower(source, n, i)) for n, factor in enumerate(column))
-                    lines.append(f"t[{i}] = {self.sum(terms)};")
-            lines += [f"h[{m}][{j}] = {self.dot(columns[j], lambda i: f't[{i}]')};" for j in range(m + 1)]
-        return lines
-
+class _Writer(Algebra):
     def constraint_values(self) -> list[str]:
         nx, s = self.problem.nx, self.s
         names = [f"z[{i}]" for i in range(nx)] + [f"before[{nx + i}]" for i in s.limited]
         names += [f"z[{nx + i}]" for i in range(self.problem.nu)]
         return [f"value[{j}] = {self.dot(row, names.__getitem__)};" for j, row in enumerate(s.constraints)]
 
-    def add_residual(self) -> list[str]:
-        lines, first = [], 0
-        for r, (state, inputs) in enumerate(
-            zip(self.problem.rate_indices, self.problem.gp_indices, strict=True)
-        ):
-            terms = [(f"s->slope[{f}]", f"(z[{i}] - s->anchor[{f}])") for f, i in enumerate(inputs, first)]
-            lines.append(f"next[{state}] += DT * ({self.sum(terms, f's->mean[{r}]')});")
-            first += len(inputs)
-        return lines
-
     def propagate(self) -> list[str]:
         nx, s = self.problem.nx, self.s
         if self.unrolled:
-            lines = [
-                f"t[{i}] = {self.sum(((_lower('P', i, n), f's->gap[{n}]') for n in range(nx)), f'p[{i}]')};"
-                for i in range(s.ns)
-            ]
+            lines = []
+            for i in range(s.ns):
+                terms = ((lower_triangle("P", i, n), f"s->gap[{n}]") for n in range(nx))
+                lines.append(f"t[{i}] = {self.sum(terms, f'p[{i}]')};")
         else:
             total = self.sum(((f"P[{n}][i]", f"s->gap[{n}]") for n in range(nx)), "p[i]")
             lines = [f"ROW(i, NS) t[i] = {total};"]
@@ -178,6 +109,8 @@ class _Writer:
                 lines.append(f"g[{first + i}] += {self.sum((w, f't[{j}]') for j, w in weights.items())};")
                 lines += [f"h[{first + i}][{first + j}] += {w};" for j, w in weights.items() if j <= i]
         for f, i in enumerate(self.s.features):
+            if i < 0:  # a computed GP input is not damped
+                continue
             place = i if i < self.problem.nx else i - self.problem.nx + self.s.ns
             lines.append(f"h[{place}][{place}] += s->damping[{f}];")
             lines.append(f"g[{place}] += s->damping[{f}] * (s->z[{i}] - s->anchor[{f}]);")
@@ -198,7 +131,7 @@ class _Writer:
     def move_origin(self) -> list[str]:
         lines = []
         for n, i in enumerate(range(self.s.ns, self.s.nv)):
-            moves = [f"    g[{j}] += {_lower('h', i, j)} * origin[{n}];" for j in range(self.s.nv)]
+            moves = [f"    g[{j}] += {lower_triangle('h', i, j)} * origin[{n}];" for j in range(self.s.nv)]
             lines += [f"if (origin[{n}] != 0) {{", *moves, "}"]
         for n, i in enumerate(range(self.s.ns, self.s.nv)):
             lines.append(f"h[{i}][{i}] += weight[{n}], g[{i}] += force[{n}];")
@@ -229,18 +162,15 @@ class _Writer:
             lines += [
                 f"definite &= h[{i}][{i}] > 0;",
                 f"pivot = -1 / h[{i}][{i}];",
-                f"ROW(j, {_padded(i, nv)}) {gain}[j] = pivot * h[{i}][j];",
-                *(
-                    f"ROW(l, {_padded(j + 1, nv)}) h[{j}][l] += h[{i}][{j}] * {gain}[l];"
-                    for j in range(ns, i)
-                ),
+                f"ROW(j, {padded(i, nv)}) {gain}[j] = pivot * h[{i}][j];",
+                *(f"ROW(l, {padded(j + 1, nv)}) h[{j}][l] += h[{i}][{j}] * {gain}[l];" for j in range(ns, i)),
                 *(f"g[{j}] += {gain}[{j}] * g[{i}];" for j in range(ns, i)),
             ]
         total = self.sum(((f"s->gain[{i - ns}][j]", f"g[{i}]") for i in inputs), "g[j]")
         lines.append(f"ROW(j, NS) p[j] = {total};")
         for j in range(ns):
             total = self.sum(((f"h[{i}][{j}]", f"s->gain[{i - ns}][l]") for i in inputs), f"h[{j}][l]")
-            lines.append(f"ROW(l, {_padded(j + 1, ns)}) P[{j}][l] = {total};")
+            lines.append(f"ROW(l, {padded(j + 1, ns)}) P[{j}][l] = {total};")
         lines += [f"s->gain[{i - ns}][NV - 1] = -g[{i}] / h[{i}][{i}];" for i in inputs]
         return [*lines, "for (int j = 1; j < NS; j++)", "    for (int l = 0; l < j; l++) P[l][j] = P[j][l];"]
 
@@ -254,47 +184,3 @@ class _Writer:
         lines += [f"s->step[{nx + n}] = d[{s.ns + n}] += origin[{n}];" for n in range(self.problem.nu)]
         after = [self.dot(s.G[i], lambda j: f"d[{j}]", f"s->gap[{i}]") for i in range(nx)]
         return lines + [f"x[{i}] = {total};" for i, total in enumerate(after)]
-
-    def covariance(self) -> list[str]:
-        s = self.s
-        states = [i for i in s.spread if i < s.ns]
-        if not states:
-            return []
-        lines = self.congruence([[s.G[i][j] for j in s.spread] for i in states], "S")
-        for r, state in enumerate(self.problem.rate_indices):
-            if state in states:
-                n = states.index(state)
-                lines.append(
-                    f"h[{n}][{n}] += DT * DT * s->variance[{r}] * real_min(share, correlation[{r}]);"
-                )
-        if self.unrolled:
-            lines += [f"S[{m}][{j}] = h[{m}][{j}];" for m in range(len(states)) for j in range(m + 1)]
-        else:
-            lines.append(f"for (int m = 0; m < {len(states)}; m++)")
-            lines.append("    for (int j = 0; j <= m; j++) S[m][j] = S[j][m] = h[m][j];")
-        if len(states) < len(s.spread):
-            lines += [
-                "for (int m = NX; m < NZ; m++) /* the inputs follow the states through the feedback */",
-                "    for (int j = 0; j <= m; j++) {",
-                "        real sum = 0;",
-                "        for (int i = 0; i < NX; i++)",
-                "            sum += c->feedback[m - NX][i] * (i > j ? S[i][j] : S[j][i]);",
-                "        S[m][j] = S[j][m] = sum;",
-                "    }",
-            ]
-        return lines
-
-    def deviations(self) -> list[str]:
-        s, lines = self.s, []
-        for n, constraint in enumerate(s.noisy):
-            row = s.constraints[constraint]
-            h = row[s.spread]
-            terms: list[tuple[Entry, str]] = [
-                ((2 - (i == j)) * h[i] * h[j], f"S[{i}][{j}]") for i in range(len(h)) for j in range(i + 1)
-            ]
-            terms += [
-                ((self.problem.dt * row[state]) ** 2, f"s->surprise[{r}]")
-                for r, state in enumerate(self.problem.rate_indices)
-            ]
-            lines.append(f"deviation[{n}] = real_sqrt(real_max(0, {self.sum(terms)}));")
-        return lines

@@ -1,4 +1,4 @@
-"""The nominal model and its Jacobian as C statements.
+"""The model, its Jacobian and whatever else a problem computes, as C statements.
 
 CasADi's own C computes in double whatever its real type, and keeps every temporary on the stack. This writes
 the same operations in one precision, and moves the temporaries of a large model into the instance.
@@ -12,7 +12,10 @@ from typing import Any
 
 import casadi as ca
 
+from ..problem import Problem
+from ..problem.expansion import Expanded, source_of
 from ..problem.expression import Node, record
+from ..problem.residual import feature_values, inversion
 from .ctext import literal
 from .structure import Structure
 
@@ -21,6 +24,7 @@ MOST_STATEMENTS = 250
 """In one function, so that the compiler's spills keep its frame small too."""
 LONGEST_EXPRESSION = 70
 
+_LEAVES = ("input", "const", "table")
 _FORMS = {
     "add": "({} + {})",
     "sub": "({} - {})",
@@ -40,6 +44,7 @@ _FORMS = {
     "and": "((real)({} != 0 && {} != 0))",
     "or": "((real)({} != 0 || {} != 0))",
     "if_else_zero": "({} != 0 ? {} : 0)",
+    "entry": "{}[(int32_t){}]",
     "fmin": "real_min({}, {})",
     "fmax": "real_max({}, {})",
 }
@@ -47,7 +52,7 @@ _FORMS = {
 
 @dataclass(frozen=True)
 class Function:
-    """A C function of z and p, as parts that are called in order."""
+    """A C function of z and a stage, as parts that are called in order."""
 
     name: str
     outputs: tuple[str, ...]
@@ -62,38 +67,63 @@ class ModelCode:
     functions: list[Function]
     work: int
     """The length of the instance's work array."""
+    tables: list[tuple[float, ...]]
+    """The look-up tables, by number."""
 
 
-def write_model(structure: Structure, precision: str) -> ModelCode:
-    """The model alone, and the model with the entries of its Jacobian that vary."""
-    jacobian = ca.vertcat(ca.SX(0, 1), *structure.varying)
-    functions = [
-        _function("model", structure.arguments, {"next": structure.after}, precision),
-        _function(
-            "model_jacobian", structure.arguments, {"next": structure.after, "jacobian": jacobian}, precision
-        ),
+def write_model(problem: Problem, structure: Structure, precision: str) -> ModelCode:
+    """The functions of NAME_model.c, for an expanded problem."""
+    z, p = structure.arguments["z"], structure.arguments["p"]
+    x, u, miss = z[: problem.nx], z[problem.nx :], ca.SX.sym("miss", problem.nx)
+    results = {
+        "model": {"next": structure.after},
+        "model_jacobian": {"next": structure.after, "jacobian": ca.vertcat(ca.SX(0, 1), *structure.varying)},
+    }
+    if problem.rates:
+        results["invert"] = dict(
+            zip(("residual", "leverage"), inversion(problem)(x, u, p, miss), strict=True)
+        )
+        if -1 in structure.features:
+            results["features"] = {"features": feature_values(problem, x, u, p)}
+        if problem.map_over and (problem.quaternions or max(problem.map_indices) >= z.numel()):
+            results["map_point"] = {"point": problem.signal_values(x, u, p)[problem.map_indices]}
+    if problem.nx > source_of(problem).nx and isinstance(problem, Expanded):
+        results["hidden_states"] = {"hidden": problem.completion(x, u, p)[problem.source.nx :]}
+
+    arguments = {**structure.arguments, "gap": miss}
+    places = [[f"s->{name}[{i}]" for i in range(symbol.numel())] for name, symbol in arguments.items()]
+    places[0] = [f"z[{i}]" for i in range(z.numel())]
+    places[1] = [
+        f"s->varying[{problem.varying.index(name)}]" if name in problem.varying else f"p[{i}]"
+        for i, name in enumerate(problem.parameters)
     ]
-    return ModelCode(functions, max(function.work for function in functions))
+    printer = _Printer(precision, places, [])
+    functions = [_function(name, list(arguments.values()), parts, printer) for name, parts in results.items()]
+    return ModelCode(functions, max(function.work for function in functions), printer.tables)
 
 
-def _function(name: str, arguments: Sequence[ca.SX], results: dict[str, ca.SX], precision: str) -> Function:
+def _function(
+    name: str, arguments: Sequence[ca.SX], results: dict[str, ca.SX], printer: "_Printer"
+) -> Function:
     nodes = _without_spare_tangents(record(arguments, list(results.values())))
-    lines, slots = _statements(nodes, list(results), precision)
-    if len(lines) <= MOST_STATEMENTS and slots * (4 if precision == "single" else 8) <= MOST_STACK_BYTES:
+    lines, slots = _statements(nodes, list(results), printer)
+    single = printer.precision == "single"
+    if len(lines) <= MOST_STATEMENTS and slots * (4 if single else 8) <= MOST_STACK_BYTES:
         return Function(name, tuple(results), [[line.replace("@", "t") for line in lines]], slots, 0)
     lines = [line.replace("@", "w") for line in lines]
-    length = MOST_STATEMENTS if precision == "single" else MOST_STATEMENTS // 4
+    length = MOST_STATEMENTS if single else MOST_STATEMENTS // 4
     return Function(
         name, tuple(results), [lines[i : i + length] for i in range(0, len(lines), length)], 0, slots
     )
 
 
 def _operands(node: Node) -> list[int]:
-    return [] if node[0] in ("input", "const") else node[3:] if node[0] == "output" else node[1:]
+    return [] if node[0] in _LEAVES else node[3:] if node[0] == "output" else node[1:]
 
 
 def _without_spare_tangents(nodes: list[Node]) -> list[Node]:
     """Where an angle's sine and cosine are needed anyway, its tangent is their quotient."""
+    nodes = [["table", tuple(node[1])] if node[0] == "table" else node for node in nodes]
     calls = {tuple(node) for node in nodes}
     result: list[Node] = []
     places: dict[tuple[Any, ...], int] = {}
@@ -114,7 +144,7 @@ def _without_spare_tangents(nodes: list[Node]) -> list[Node]:
     return result
 
 
-def _statements(nodes: list[Node], outputs: list[str], precision: str) -> tuple[list[str], int]:
+def _statements(nodes: list[Node], outputs: list[str], printer: "_Printer") -> tuple[list[str], int]:
     """Assignments that compute the outputs, and the number of temporaries @[i] that they need.
 
     A value used once is written where it is used. A temporary's slot is reused after its last reader.
@@ -127,11 +157,9 @@ def _statements(nodes: list[Node], outputs: list[str], precision: str) -> tuple[
     lines: list[str] = []
     slots = 0
     for index, node in enumerate(nodes):
-        text[index] = _expression(node, nodes, text, precision)
+        text[index] = printer.expression(node, nodes, text)
         reads[index] = [read for operand in _operands(node) for read in reads[operand]]
-        inline = node[0] in ("input", "const") or (
-            uses[index] == 1 and len(text[index]) <= LONGEST_EXPRESSION
-        )
+        inline = node[0] in _LEAVES or (uses[index] == 1 and len(text[index]) <= LONGEST_EXPRESSION)
         if inline and node[0] != "output":
             continue
         for read in reads[index]:
@@ -149,23 +177,38 @@ def _statements(nodes: list[Node], outputs: list[str], precision: str) -> tuple[
     return lines, slots
 
 
-def _expression(node: Node, nodes: list[Node], text: dict[int, str], precision: str) -> str:
-    operation = node[0]
-    if operation == "input":
-        return f"{'zp'[node[1]]}[{node[2]}]"
-    if operation == "const":
-        return _constant(float(node[1]), precision)
-    operands = [text[operand] for operand in _operands(node)]
-    if operation == "output":
-        return operands[0]
-    if operation == "div" and nodes[node[2]][0] == "const" and 1e-30 < abs(float(nodes[node[2]][1])) < 1e30:
-        return f"({operands[0]} * {_constant(1 / float(nodes[node[2]][1]), precision)})"
-    if operation in _FORMS:
-        return _FORMS[operation].format(*operands)
-    library = operation.removeprefix("const") + ("f" if precision == "single" else "")
-    return f"{library}({', '.join(operands)})"
+@dataclass(frozen=True)
+class _Printer:
+    precision: str
+    places: list[list[str]]
+    """Where each element of each argument is."""
+    tables: list[tuple[float, ...]]
 
+    def expression(self, node: Node, nodes: list[Node], text: dict[int, str]) -> str:
+        operation = node[0]
+        if operation == "input":
+            return self.places[node[1]][node[2]]
+        if operation == "const":
+            return self.constant(float(node[1]))
+        if operation == "table":
+            self.tables.extend([node[1]] * (node[1] not in self.tables))
+            return f"table_{self.tables.index(node[1])}"
+        operands = [text[operand] for operand in _operands(node)]
+        if operation == "output":
+            return operands[0]
+        if operation == "cell":
+            return f"cell({operands[0]}, {len(nodes[node[1]][1]) - 1}, {operands[1]})"
+        if (
+            operation == "div"
+            and nodes[node[2]][0] == "const"
+            and 1e-30 < abs(float(nodes[node[2]][1])) < 1e30
+        ):
+            return f"({operands[0]} * {self.constant(1 / float(nodes[node[2]][1]))})"
+        if operation in _FORMS:
+            return _FORMS[operation].format(*operands)
+        library = operation.removeprefix("const") + ("f" if self.precision == "single" else "")
+        return f"{library}({', '.join(operands)})"
 
-def _constant(value: float, precision: str) -> str:
-    written = literal(value, precision)
-    return f"({written})" if written.startswith("-") else written
+    def constant(self, value: float) -> str:
+        written = literal(value, self.precision)
+        return f"({written})" if written.startswith("-") else written

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,41 +12,29 @@ import numpy as np
 from ...runtime.manifest import MANIFEST, MAP_FILE, Manifest
 from ...runtime.result import Array
 from ..mapping import map_onnx
+from ..mapping.grid import Grid
 from ..model import Model
 from ..problem import Problem
+from ..problem.expansion import Expanded, expand, expanded_reference, source_of
 from ..problem.trim import regulator
 from ..reference import Reference
+from .backends import c
 from .backends.files import BackendFiles
-from .bends import bends
 from .gp_code import CompiledGps, compile_gps, unseen_warnings
 from .kernels import write_kernels
+from .learning_code import learning_context
 from .map_code import CompiledMap, compile_map
 from .model_code import write_model
-from .render import render
-from .structure import analyse
+from .render import render, template_names
+from .resolution import REFUSED_NOISE, far_state_warnings, largest_states
+from .solver_code import solver_context
+from .structure import analyse, named_rows
 from .tables import build_tables, check_at_trim
 
-_SHARED = [
-    *("include/NAME.h", "src/NAME_internal.h", "src/NAME.c", "src/NAME_input.c", "src/NAME_margins.c"),
-    *("src/NAME_model.c", "src/NAME_modes.c", "src/NAME_riccati.c", "src/NAME_settings.c", "src/NAME_sqp.c"),
-    *("src/NAME_tables.c", "src/NAME_trim.c", "host/NAME_host.c", "example/main.c"),
-]
-_INTERNAL_SYMBOLS = [
-    *("model", "model_jacobian", "gp", "builtin_map", "map_valid", "map_lookup", "observe", "predict"),
-    *("forecast", "set_quantiles", "shrink", "table_reference", "table_forecast", "factor_last", "factor"),
-    *("advance", "solve", "first_input_bounds", "limit_input", "inputs_have_room", "configure", "decompose"),
-    *(
-        "set_tolerances",
-        "default_settings",
-        "qp_create",
-        "qp_destroy",
-        "qp_start",
-        "qp_solve",
-        "interior_point",
-    ),
-]
+_RENDERED_APART = ("src/NAME_gp.c", "src/NAME_map.c", *c.SOURCES)
 _PHASES = ("prepare", "correction", "map", "gp", "linearise", "margins", "solve")
 _FIXED_AT_EXPORT = ("feedback", "gp_tolerance")
+_ABSURD = 1e12  # as in NAME_constants.h
 _ID = "@export id@"  # stands in the text until the text has been hashed
 
 
@@ -64,12 +53,15 @@ class Sources:
 def generate(model: Model, backend: str, precision: str, reference: Reference | None) -> Sources:
     """Make every file of the export. The same arguments give the same bytes."""
     problem, name = model.problem, model.problem.name
-    context, warnings = _context(model, backend, precision, reference)
+    expanded = model.replace(problem=expand(problem))
+    context, warnings = _context(expanded, backend, precision, reference)
     gps = compile_gps(model, precision, problem.controller.gp_tolerance)
     compiled_map = compile_map(model, precision)
-    solver = _backend(model, context)
+    solver = _backend(expanded, context)
 
-    texts = {path.replace("NAME", name): render(f"c/{path}.jinja", **context) for path in _SHARED}
+    shared = [path for file in template_names("c/src") if (path := f"src/{file}") not in _RENDERED_APART]
+    shared += ["include/NAME.h", "host/NAME_host.c", "example/main.c"]
+    texts = {path.replace("NAME", name): render(f"c/{path}.jinja", **context) for path in shared}
     texts |= {f"src/{name}_gp.c": gps.source, f"src/{name}_map.c": compiled_map.source}
     texts |= {path: content.decode() for path, content in solver.files.items() if _is_own_source(path, name)}
     for path in texts:
@@ -87,44 +79,48 @@ def generate(model: Model, backend: str, precision: str, reference: Reference | 
     files[MAP_FILE] = map_onnx(model)
     files |= {f"model/{path}": content for path, content in model.files().items()}
 
-    rows = problem.rows
-    manifest = Manifest(
-        id=export_id,
-        name=name,
-        backend=backend,
-        precision=precision,
-        states=problem.states,
-        inputs=problem.inputs,
-        angles=problem.angles,
-        modes=model.modes,
-        rates=problem.rates,
-        map_over=problem.map_over,
-        rows=rows.names,
-        dt=problem.dt,
-        horizon=problem.horizon,
-        delay=problem.delay,
-        probability=problem.probability,
-        parameters=problem.parameters,
-        bounds={
-            **dict(
-                zip(
-                    problem.variables,
-                    zip(problem.lower.tolist(), problem.upper.tolist(), strict=True),
-                    strict=True,
-                )
-            ),
-            **{limit.name: (float(limit.lower), float(limit.upper)) for limit in problem.limits},  # type: ignore[arg-type]
-        },
-        options={option: getattr(problem.controller, option) for option in context["options"]},
-        phases=_PHASES,
-        track_length=0 if reference is None else len(reference.x),
-        include_dirs=solver.include_dirs,
-        libraries=solver.libraries,
-        files={path: hashlib.sha256(content).hexdigest() for path, content in sorted(files.items())},
-    )
+    manifest = _manifest(model, context, solver, export_id, files)
     files[MANIFEST] = manifest.to_bytes()
     all_warnings = (*warnings, *gps.warnings, *compiled_map.warnings)
     return Sources(files, manifest, gps, compiled_map, all_warnings, solver.notes)
+
+
+def _manifest(
+    model: Model, context: dict[str, Any], solver: BackendFiles, export_id: str, files: dict[str, bytes]
+) -> Manifest:
+    problem, rows = model.problem, model.problem.rows
+    sides = zip(
+        (*problem.variables, *rows.names),
+        zip(
+            [*problem.lower.tolist(), *rows.lower.tolist()],
+            [*problem.upper.tolist(), *rows.upper.tolist()],
+            strict=True,
+        ),
+        strict=True,
+    )
+    bounds = dict(sides)
+    return Manifest(
+        id=export_id,
+        backend=context["backend"],
+        precision=context["precision"],
+        **{key: getattr(problem, key) for key in ("name", "states", "inputs", "angles", "rates", "map_over")},
+        **{key: getattr(problem, key) for key in ("dt", "horizon", "delay", "probability", "parameters")},
+        modes=model.modes,
+        rows=rows.names,
+        bounds={name: bounds[name] for name in (*problem.variables, *named_rows(problem))},
+        options={option: getattr(problem.controller, option) for option in context["options"]},
+        phases=_PHASES,
+        track_length=context["tables"].length if context["tables"] else 0,
+        include_dirs=solver.include_dirs,
+        libraries=solver.libraries,
+        files={path: hashlib.sha256(content).hexdigest() for path, content in sorted(files.items())},
+        hidden=context["p"].states[problem.nx :],
+        quaternions=problem.quaternions,
+        varying=problem.varying,
+        further_weights=tuple(context["further_weights"]),
+        largest_states=tuple(context["largest_states"]),
+        map_is_compiled_in=model.map is None or isinstance(model.map.function, Grid),
+    )
 
 
 def _inside(problem: Problem, x: Array) -> Array:
@@ -137,7 +133,7 @@ def _inside(problem: Problem, x: Array) -> Array:
 
 
 def _is_own_source(path: str, name: str) -> bool:
-    return path in (f"src/{name}_qp.c", f"src/{name}_interior.c")
+    return path in [source.replace("NAME", name) for source in c.SOURCES]
 
 
 def _backend(model: Model, context: dict[str, Any]) -> BackendFiles:
@@ -145,22 +141,27 @@ def _backend(model: Model, context: dict[str, Any]) -> BackendFiles:
         from .backends.acados import backend_files
 
         return backend_files(model, context)
-    paths = "src/NAME_qp.c", "src/NAME_interior.c"
-    name = context["name"]
-    return BackendFiles({p.replace("NAME", name): render(f"c/{p}.jinja", **context).encode() for p in paths})
+    return c.backend_files(context)
 
 
 def _context(
     model: Model, backend: str, precision: str, reference: Reference | None
 ) -> tuple[dict[str, Any], list[str]]:
-    """What the templates are filled with, and warnings about the margins."""
-    problem = model.problem
+    """What the templates are filled with, and warnings. `model` holds the expanded problem."""
+    problem, user = model.problem, source_of(model.problem)
     trim, structure = regulator(problem), analyse(problem)
     if reference is None:
         tables, warnings = None, check_at_trim(model)
     else:
+        reference = Reference(expanded_reference(problem, reference.x, reference.u), reference.u)
         tables, warnings = build_tables(model, structure, reference)
-        warnings += unseen_warnings(model, np.hstack([reference.x, reference.u]))
+        warnings += unseen_warnings(model, problem.extend(np.hstack([reference.x, reference.u])))
+    largest = np.full(user.nx, _ABSURD)
+    if precision == "single":
+        warnings += far_state_warnings(model, reference)
+        largest = np.minimum(largest, largest_states(problem, REFUSED_NOISE))
+    kernels = write_kernels(problem, structure, precision)
+    weighted = problem.weighted_states if isinstance(problem, Expanded) else {}
     steps = round(problem.delay / problem.dt, 9)
     scratch_bytes = max(2 * len(structure.constraints), structure.nv, len(model.modes))
     scratch_bytes *= 4 if precision == "single" else 8
@@ -174,19 +175,24 @@ def _context(
         "model": model,
         "modes": model.modes,
         "s": structure,
-        "kernels": write_kernels(problem, structure, precision),
-        "model_code": write_model(structure, precision),
-        "regulator": trim,
-        "trim_given": [name in problem.trim for name in problem.variables],
-        "trim_value": [problem.trim.get(name, 0.0) for name in problem.variables],
-        "example": {"x": _inside(problem, trim.x)},
-        "bends": bends(model),
+        "user": user,
+        "kernels": kernels,
+        "model_code": write_model(problem, structure, precision),
+        "example": {"x": _inside(problem, trim.x)[: user.nx]},
+        "named_rows": named_rows(user),
+        "further_weights": weighted,
+        "input_copies": problem.input_copies if isinstance(problem, Expanded) else [],
+        "lag_states": problem.lag_states if isinstance(problem, Expanded) else {},
+        "lag_decay": user.equations.lag_moments(user.dt)[0],
+        "largest_states": largest.tolist(),
+        **solver_context(model, structure, precision),
+        **learning_context(model, structure, precision, kernels.unrolled),
         "tables": tables,
         "delay": {"whole": math.floor(steps), "fraction": steps % 1},
         "options": [field.name for field in fields if field.name not in _FIXED_AT_EXPORT],
         "phases": _PHASES,
-        "internal_symbols": _INTERNAL_SYMBOLS,
-        "checkpoint_spacing": 4,
         "spare_slots": 5 if scratch_bytes > 128 else 0,
     }
-    return context, warnings
+    declared = render("c/src/NAME_internal.h.jinja", **context, internal_symbols=[])
+    pattern = rf"^(?!static)\w[\w *]*[ *]{problem.name}_(\w+)[(\[]"
+    return context | {"internal_symbols": re.findall(pattern, declared, re.MULTILINE)}, warnings

@@ -10,7 +10,9 @@ from scipy.optimize import linprog
 from ...runtime.errors import InputError
 from ...runtime.result import Array
 from ..problem import Problem
-from ..problem.dynamics import symbols
+from ..problem.expansion import source_of
+from ..problem.residual import feature_values, linear_residual, plain_features
+from ..problem.tracing import symbols
 from ..problem.trim import regulator
 
 Entry = float | str
@@ -28,15 +30,15 @@ class Structure:
     """The inputs that have a rate limit."""
     G: list[list[Entry]]
     """[A B], ns x nv."""
-    arguments: tuple[ca.SX, ca.SX]
-    """z and the parameters, of which `after` and `varying` are functions."""
+    E: list[list[Entry]]
+    """The next state's derivative in the residual, nx x rates."""
+    arguments: dict[str, ca.SX]
+    """What `after` and `varying` depend on: z, the parameters p, and a stage's mean, slope and anchor."""
     after: ca.SX
     varying: list[ca.SX]
-    """The entries of G that are not constant, by slot."""
+    """The entries of G and E that are not constant, by slot."""
     features: list[int]
-    """The GP inputs of all rates, as places in z."""
-    slope_slots: list[int]
-    """The slot to which the slope in each GP input is added."""
+    """The GP inputs of all rates, as places in z; -1 for one that is computed."""
 
     constraints: Array
     """One row over the variables for each input, row of the problem, and input rate."""
@@ -48,9 +50,11 @@ class Structure:
     bound_of: list[int]
     """The constraint that bounds each entry of z, or -1."""
     settable: list[int]
-    """`bound_of`, then the constraint of each linear limit."""
+    """The constraint of each measured state, input, limit and bounded output, or -1."""
     state_boxes: list[tuple[int, int]]
     state_rows: list[int]
+    """The constraints that any state can be held against: no input in them, and not terminal."""
+    terminal_rows: list[int]
     risky_rows: list[int]
     input_rows: list[int]
     input_faces: Array
@@ -65,37 +69,38 @@ class Structure:
 
 
 def analyse(problem: Problem) -> Structure:
-    """Find the structure of a problem."""
-    nx, nu, rows = problem.nx, problem.nu, problem.rows
+    """Find the structure of an expanded problem."""
+    nx, nu, rows, user = problem.nx, problem.nu, problem.rows, source_of(problem)
+    matrix = rows.matrix[:, : nx + nu]
     limited = [problem.inputs.index(name) for name in problem.rate_limits]
     ns = nx + len(limited)
     place = [*range(nx), *range(ns, ns + nu)]  # of each entry of z among the variables
     names = [*problem.states, *(f"previous {problem.inputs[i]}" for i in limited), *problem.inputs]
 
-    x, u, p = symbols(nx, nu, len(problem.parameters))
-    z = ca.vertcat(x, u)
-    after, jacobian = _differentiate(problem.step(x, u, p), z, p)
-    sloped = [(i, j) for i, js in zip(problem.rate_indices, problem.gp_indices, strict=True) for j in js]
-    G: list[list[Entry]] = [[0.0] * (ns + nu) for _ in range(ns)]
-    slots: dict[object, int] = {}
+    arguments, after, jacobian, noise_gain = _linearised(problem)
+    slots: dict[int, int] = {}
     varying: list[ca.SX] = []
+
+    def entry(value: ca.SX) -> Entry:
+        value = ca.densify(value)
+        if value.is_constant():
+            return float(value)
+        if value.element_hash() not in slots:
+            slots[value.element_hash()] = len(varying)
+            varying.append(value)
+        return f"a[{slots[value.element_hash()]}]"
+
+    G: list[list[Entry]] = [[0.0] * (ns + nu) for _ in range(ns)]
     for i, j in np.ndindex(nx, nx + nu):
-        entry = ca.densify(jacobian[i, j])
-        if entry.is_constant() and (i, j) not in sloped:
-            G[i][place[j]] = float(entry)
-            continue
-        key = (i, j) if (i, j) in sloped else entry.element_hash()
-        if key not in slots:
-            slots[key] = len(varying)
-            varying.append(entry)
-        G[i][place[j]] = f"a[{slots[key]}]"
+        G[i][place[j]] = entry(jacobian[i, j])
+    E = [[entry(noise_gain[i, r]) for r in range(len(problem.rates))] for i in range(nx)]
 
     constraints = np.zeros((nu + len(rows.names) + len(limited), ns + nu))
-    constraints[: nu + len(rows.names), place] = np.vstack([np.eye(nx + nu)[nx:], rows.matrix])
+    constraints[: nu + len(rows.names), place] = np.vstack([np.eye(nx + nu)[nx:], matrix])
     for n, i in enumerate(limited):
         G[nx + n][ns + i] = 1.0
         constraints[nu + len(rows.names) + n, [nx + n, ns + i]] = -1, 1
-    pattern = np.array([[entry != 0.0 for entry in row] for row in G])
+    pattern = np.array([[value != 0.0 for value in row] for row in G])
 
     def row_constraints(mask: NDArray[np.bool_]) -> list[int]:
         return [nu + int(r) for r in np.flatnonzero(mask)]
@@ -103,7 +108,7 @@ def analyse(problem: Problem) -> Structure:
     bound_of = [nu + rows.names.index(n) if n in problem.bounds else -1 for n in problem.states] + [
         *range(nu)
     ]
-    spread = _spread(problem, pattern, constraints[nu : nu + len(rows.names)], place)
+    spread = _spread(problem, pattern, E, constraints[nu : nu + len(rows.names)], place)
     noisy = [j for j in range(nu + len(rows.names)) if constraints[j, spread].any()]
     return Structure(
         names=names,
@@ -111,11 +116,11 @@ def analyse(problem: Problem) -> Structure:
         nv=ns + nu,
         limited=limited,
         G=G,
-        arguments=(z, p),
+        E=E,
+        arguments=arguments,
         after=after,
         varying=varying,
-        features=[j for _, j in sloped],
-        slope_slots=[slots[pair] for pair in sloped],
+        features=plain_features(problem),
         constraints=constraints,
         lower=np.concatenate([problem.lower[nx:], rows.lower, problem.dt * problem.rate_lower[limited]]),
         upper=np.concatenate([problem.upper[nx:], rows.upper, problem.dt * problem.rate_upper[limited]]),
@@ -123,12 +128,17 @@ def analyse(problem: Problem) -> Structure:
         on_input=[bool(row[ns:].any()) for row in constraints],
         hard=[not row[:nx].any() for row in constraints],
         bound_of=bound_of,
-        settable=bound_of + [nu + rows.names.index(limit.name) for limit in problem.limits],
+        settable=[
+            *bound_of[: user.nx],
+            *bound_of[nx:],
+            *(nu + rows.names.index(n) for n in named_rows(user)),
+        ],
         state_boxes=[(i, j) for i, j in enumerate(bound_of[:nx]) if j >= 0],
-        state_rows=row_constraints(~rows.has_input),
+        state_rows=row_constraints(~user.rows.has_input & ~rows.terminal),
+        terminal_rows=row_constraints(rows.terminal),
         risky_rows=row_constraints(rows.has_state),
         input_rows=row_constraints(~rows.has_state),
-        input_faces=rows.matrix[~rows.has_state, nx:],
+        input_faces=matrix[~rows.has_state, nx:],
         input_centre=_input_centre(problem),
         spread=spread,
         spread_names=[names[i] for i in spread],
@@ -137,13 +147,34 @@ def analyse(problem: Problem) -> Structure:
     )
 
 
-def _differentiate(after: ca.SX, z: ca.SX, p: ca.SX) -> list[ca.SX]:
-    """The model and its Jacobian, by forward or reverse differentiation, whichever is shorter."""
-    after = ca.cse(after)
-    candidates = [
-        ca.cse([after, ca.jacobian(after, z, {"helper_options": {"ad_weight": weight}})]) for weight in (0, 1)
+def named_rows(problem: Problem) -> list[str]:
+    """What can be given bounds at run time besides the states and inputs: limits, then bounded outputs."""
+    return [
+        *(limit.name for limit in problem.limits),
+        *(n for n in problem.output_names if n in problem.bounds),
     ]
-    return min(candidates, key=lambda results: ca.Function("f", [z, p], results).n_instructions())
+
+
+def _linearised(problem: Problem) -> tuple[dict[str, ca.SX], ca.SX, ca.SX, ca.SX]:
+    """A stage's arguments, its next state, and the derivatives of that in z and in the residual.
+
+    They are found by forward or reverse differentiation, whichever is shorter.
+    """
+    x, u, p = symbols(*problem.sizes)
+    z, features, held = ca.vertcat(x, u), feature_values(problem, x, u, p), ca.SX.sym("g", len(problem.rates))
+    sizes = {"mean": held.numel(), "slope": features.numel(), "anchor": features.numel()}
+    given = {name: ca.SX.sym(name, size) for name, size in sizes.items()}
+    arguments, residual = {"z": z, "p": p, **given}, linear_residual(problem, features, **given)
+    after, candidates = ca.cse(problem.learnt_step(x, u, p, held)), []
+    for weight in (0, 1):
+        both = ca.jacobian(after, ca.vertcat(z, held), {"helper_options": {"ad_weight": weight}})
+        direct, gain = both[:, : z.numel()], both[:, z.numel() :]
+        results = [after, direct + gain @ ca.jacobian(residual, z), gain]
+        candidates.append(ca.cse(ca.substitute(results, [held], [residual])))
+    after, jacobian, gain = min(
+        candidates, key=lambda results: ca.Function("f", list(arguments.values()), results).n_instructions()
+    )
+    return arguments, after, jacobian, gain
 
 
 def _first_stages(problem: Problem, pattern: NDArray[np.bool_], constraints: Array) -> list[int]:
@@ -157,12 +188,14 @@ def _first_stages(problem: Problem, pattern: NDArray[np.bool_], constraints: Arr
     return [int(k) for k in first]
 
 
-def _spread(problem: Problem, pattern: NDArray[np.bool_], rows: Array, place: list[int]) -> list[int]:
+def _spread(
+    problem: Problem, pattern: NDArray[np.bool_], E: list[list[Entry]], rows: Array, place: list[int]
+) -> list[int]:
     """The variables that the noise reaches and that reach a limit."""
     if problem.controller.feedback and problem.rates:
         return place
     A = pattern[: problem.nx, : problem.nx]
-    reached = np.isin(np.arange(problem.nx), problem.rate_indices)
+    reached = np.array([any(value != 0.0 for value in row) for row in E])
     seen = rows[:, : problem.nx].any(axis=0)
     for _ in range(problem.nx):
         reached, seen = reached | A @ reached, seen | seen @ A
@@ -175,7 +208,7 @@ def _input_centre(problem: Problem) -> Array:
     trim, alone = regulator(problem).u, ~rows.has_state
     if not alone.any():
         return trim
-    faces = np.vstack([np.eye(nu), rows.matrix[alone, nx:]])
+    faces = np.vstack([np.eye(nu), rows.matrix[alone, nx : nx + nu]])
     faces = np.vstack([faces, -faces])
     room = np.concatenate([problem.upper[nx:], rows.upper[alone], -problem.lower[nx:], -rows.lower[alone]])
     faces, room = faces[np.isfinite(room)], room[np.isfinite(room)]

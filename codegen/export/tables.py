@@ -42,17 +42,19 @@ def build_tables(model: Model, structure: Structure, reference: Reference) -> tu
             f"the reference's {length} rows would need tables of over {MOST_TABLE_VALUES} numbers: "
             "shorten it, or export without it and call step"
         )
-    modes = map_probabilities(model, problem.wrap(z)[:, problem.map_indices]).argmax(axis=1)
+    modes = map_probabilities(model, problem.extend(problem.wrap(z))[:, problem.map_indices]).argmax(axis=1)
     mean, variance = (values[np.arange(length), modes] for values in model.predict(z))
-    transition = tightening.transitions(problem, reference.x, reference.u)
+    transition, gain = tightening.transitions(problem, reference.x, reference.u, mean)
     if not np.isfinite(transition).all():
         row = int(np.argmin(np.isfinite(transition).all(axis=(1, 2))))
         raise InputError(f"the dynamics' derivatives are not finite at row {row} of the reference")
-    rows = np.vstack([np.eye(z.shape[1])[problem.nx :], problem.rows.matrix])
+    rows = np.vstack([np.eye(z.shape[1])[problem.nx :], problem.rows.matrix[:, : z.shape[1]]])
     deviations = np.empty((length, grown + 1, len(rows)))
     for start in range(length):
         window = np.minimum(start + np.arange(grown), length - 1)
-        covariance = tightening.covariances(problem, transition[window], variance[window], model.correlation)
+        covariance = tightening.covariances(
+            problem, transition[window], gain[window], variance[window], model.correlation
+        )
         deviations[start] = tightening.deviations_of(problem, rows, covariance)
     table = deviations[:, 1:, structure.noisy].reshape(length, -1)
     places = [f"from row {row} of the reference" for row in range(length)]
@@ -104,7 +106,7 @@ def _empty_sets(problem: Problem, deviations: Array, places: list[str]) -> list[
 def _conflicting(problem: Problem, margin: Array) -> str:
     """The names of shrunk limits that no point satisfies at once, or nothing."""
     rows = problem.rows
-    faces = np.vstack([rows.matrix, -rows.matrix])
+    faces = np.vstack([rows.matrix, -rows.matrix])[:, : len(problem.variables)]
     room = np.concatenate([rows.upper - margin, -rows.lower - margin])
     kept, norms = np.flatnonzero(np.isfinite(room)), np.linalg.norm(faces, axis=1)
     if not len(kept):

@@ -167,7 +167,7 @@ def input_spans(problem: Problem, data: ModeData) -> np.ndarray:
     """Return how wide a range each variable can take: that of its bounds, or of all the logs if wider."""
     low, high = np.quantile(np.nan_to_num(data.z), [0.025, 0.975], axis=0)
     logged = np.where(high - low > 1e-9 * np.abs(high), high - low, 0.0)
-    bounded = problem.upper - problem.lower
+    bounded = np.pad(problem.upper - problem.lower, (0, len(problem.output_names)))
     return np.maximum(logged, np.where(bounded < 1e6, bounded, 0.0))  # a huge bound only stands for "none"
 
 

@@ -103,7 +103,7 @@ def _fit_all(
             )
             ends = np.cumsum([len(part.checked) for part in data.values()])
             means = [*np.split(together.held_out_mean, ends[:-1])]
-        inputs = [problem.variables[index] for index in problem.gp_indices[rate]]
+        inputs = [problem.signals[index] for index in problem.gp_indices[rate]]
         for mode, mean in zip(data, means, strict=True):
             scores[mode].append(reporting.score_rate(mode, name, inputs, sets[mode], fits[mode][rate], mean))
     return fits, [score for mode in data for score in scores[mode]]

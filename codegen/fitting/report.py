@@ -189,7 +189,7 @@ def confusion_warnings(rows: list[ConfusionRow]) -> list[str]:
 def region_warnings(problem: Problem, data: dict[str, ModeData]) -> list[str]:
     """Say where the logs cover so little that the held-out figures promise more than they can keep."""
     indices = sorted({index for inputs in problem.gp_indices for index in inputs})
-    names = [problem.variables[index] for index in indices]
+    names = [problem.signals[index] for index in indices]
     spans = input_spans(problem, pool(list(data.values())))[indices]
     ranges = {
         mode: np.quantile(part.z[part.checked][:, indices], [0.025, 0.975], axis=0)

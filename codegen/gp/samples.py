@@ -13,9 +13,9 @@ from ...runtime.errors import InputError
 from ..logs import Log, Table, read_log, split_label
 from ..logs.sources import read_bytes
 from ..problem import Problem
+from ..problem.residual import residuals_along
 from .series import restretch
 
-_CHUNK = 50_000
 _HEAD = 65_536  # bytes in which a table's header is looked for
 _LARGEST = 1e100  # squares and their sums stay finite below this
 
@@ -26,7 +26,7 @@ class Samples:
 
     source: str
     t: np.ndarray  # [n], when each step began
-    z: np.ndarray  # [n, nx + nu], angles wrapped; NaN for a variable that a residual table lacks
+    z: np.ndarray  # [n, signals], angles wrapped; NaN for a variable that a residual table lacks
     residual: np.ndarray  # [n, rates]
     modes: np.ndarray | None  # [n] names; "" where a row has none
     stretch: np.ndarray  # [n]; samples with the same number follow one another with no gap
@@ -55,19 +55,12 @@ def read_samples(
 
 
 def samples_from_log(problem: Problem, log: Log, mode: str | None = None) -> Samples:
-    """Return (next state - the nominal model's) / dt of the learnt rates, for each usable pair of rows."""
+    """Return the residual that explains each usable pair of rows."""
     modes = log.modes if mode is None else np.full(len(log.t), mode)
     rows = np.flatnonzero(log.usable)
-    residual = np.empty((len(rows), len(problem.rates)))
     with np.errstate(all="ignore"):
-        for start in range(0, len(rows), _CHUNK):
-            part = rows[start : start + _CHUNK]
-            parameters = log.parameters[part] if log.parameters.size else None
-            error = problem.difference(
-                log.x[part + 1], problem.next_state(log.x[part], log.u[part], parameters)
-            )
-            residual[start : start + _CHUNK] = error[:, list(problem.rate_indices)] / problem.dt
-    z = np.hstack([log.x[rows], log.u[rows]])
+        z, residual = residuals_along(problem, log.x, log.u, log.parameters if log.parameters.size else None)
+    z, residual = z[rows], residual[rows]
     finite = _ordinary(residual) & _ordinary(z)
     if len(rows) and not finite.any():
         raise InputError(
@@ -128,12 +121,12 @@ def _samples_from_table(problem: Problem, table: Table, source: str, mode: str |
         )
     if not names:
         raise InputError(f"{source} is a table of residuals, but the problem has no `residuals` to learn.")
-    present = [name for name in (*names, *problem.variables, "t") if table.has(name)]
+    present = [name for name in (*names, *problem.signals, "t") if table.has(name)]
     table.load(numbers=present, texts=["mode"] if table.has("mode") else [])
     residual = np.column_stack([table.column(name) for name in names])
     needed = sorted({index for indices in problem.gp_indices for index in indices})
-    z = np.full((len(residual), len(problem.variables)), np.nan)
-    for index, name in enumerate(problem.variables):
+    z = np.full((len(residual), len(problem.signals)), np.nan)
+    for index, name in enumerate(problem.signals):
         if index in needed or table.has(name):
             z[:, index] = table.column(name)
 

@@ -61,9 +61,9 @@ class Model:
     def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the variance (noise included), each [n, modes, rates], at z [n, nx + nu]."""
         z = np.atleast_2d(np.asarray(z, dtype=float))
-        if z.ndim != 2 or z.shape[1] != len(self.problem.variables):
+        if z.ndim != 2 or z.shape[1] not in (len(self.problem.variables), len(self.problem.signals)):
             raise ValueError(f"expected z of shape [n, {len(self.problem.variables)}], got {list(z.shape)}")
-        z = self.problem.wrap(z)
+        z = self.problem.extend(self.problem.wrap(z))
         shape = (len(z), len(self.modes), len(self.problem.rates))
         mean, variance = np.empty(shape), np.empty(shape)
         for rate, indices in enumerate(self.problem.gp_indices):
@@ -76,7 +76,7 @@ class Model:
 def map_extent(problem: Problem, visited: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return the map's corners: the problem's bounds, else the range of the points [n, map_over]."""
     indices = list(problem.map_indices)
-    lower, upper = np.array(problem.lower[indices]), np.array(problem.upper[indices])
+    lower, upper = np.reshape([problem.bounds.get(n, (-np.inf, np.inf)) for n in problem.map_over], (-1, 2)).T
     for axis in range(len(indices)):
         bounds = np.array([lower[axis], upper[axis]])
         known = np.concatenate([bounds, *(points[:, axis] for points in visited)])

@@ -12,6 +12,8 @@ import numpy as np
 from ...runtime.errors import InputError
 from ...runtime.result import Array
 
+SIGNAL = "a state or an input, nor an output"
+
 _IDENTIFIER = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _KEYWORDS = (
     "auto bool break case char class const continue default do double else enum extern float for goto if "
@@ -83,6 +85,30 @@ def number(value: Any, what: str, *, infinite: bool = False) -> float:
     if math.isnan(result) or (math.isinf(result) and not infinite):
         raise InputError(f"{what} must be a {'' if infinite else 'finite '}number, not {value!r}")
     return result
+
+
+def positive(value: Any, what: str, *, or_zero: bool = False) -> float:
+    """A number above 0."""
+    result = number(value, what)
+    if result < 0 or (result == 0 and not or_zero):
+        raise InputError(f"{what} must be {'0 or more' if or_zero else 'above 0'}, not {value!r}")
+    return result
+
+
+def sizes(value: Any, known: Sequence[str], what: str, kind: str) -> dict[str, float]:
+    """A number that is not negative for some of the names `known`, in their order."""
+    given = mapping(value, what)
+    among(given, known, what, kind)
+    return {n: positive(given[n], f"{what}[{n!r}]", or_zero=True) for n in known if n in given}
+
+
+def quaternions(value: Any, free: Sequence[str]) -> tuple[tuple[str, ...], ...]:
+    """Groups of four of the `free` states, none of which is in two."""
+    groups: list[Any] = list(value) if isinstance(value, Iterable) else [None]
+    if any(isinstance(group, str) or np.shape(group) != (4,) for group in groups):
+        raise InputError(f"quaternions must be like [['qw', 'qx', 'qy', 'qz']], not {value!r}")
+    among(names([n for group in groups for n in group], "quaternions"), free, "quaternions", "a plain state")
+    return tuple(names(group, "quaternions") for group in groups)
 
 
 def count(value: Any, what: str, most: int) -> int:

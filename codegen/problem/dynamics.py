@@ -1,73 +1,119 @@
-"""From the user's `dynamics` function to the nominal model's step."""
+"""One step of the model, with the residual held over it."""
 
-import traceback
-from collections.abc import Callable, Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from ...runtime.errors import InputError
-from .expression import Node, record, replay
+from ...runtime.result import Array
+from .tracing import Recorded, symbols
+
+INTEGRATORS = ("rk4", "euler", "implicit", "discrete")
 
 
-def symbols(nx: int, nu: int, parameters: int) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """Symbolic states, inputs and parameters."""
-    return ca.SX.sym("x", nx), ca.SX.sym("u", nu), ca.SX.sym("p", parameters)
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """The user's function and how it is integrated. A residual lists the states' rates, then the terms."""
+
+    recorded: Recorded
+    integrator: str
+    dt: float
+    substeps: int
+    learnt_states: list[int]
+    inside: bool
+    """Whether an error in a state's rate is integrated with it, and not added after the step."""
+    quaternions: list[list[int]]
+    lags: Mapping[int, float]
+    """Time constants, by input."""
+
+    @cached_property
+    def function(self) -> ca.Function:
+        """What the user wrote, (x, u, p, learnt terms) -> the rates or the next state."""
+        arguments = [*symbols(*self.recorded.sizes), ca.SX.sym("terms", len(self.recorded.terms))]
+        return ca.Function("dynamics", arguments, [self.recorded.vector(*arguments)])
+
+    def advance(self, x: ca.SX, u: ca.SX, p: ca.SX, residual: ca.SX, actuators: ca.SX | None = None) -> ca.SX:
+        """The next state. `actuators` is what acts as the step begins; without it, u acts at once."""
+        count, h = len(self.learnt_states), self.dt / self.substeps
+        push, terms = ca.SX.zeros(x.numel()), residual[count:, 0]
+        for rate, state in enumerate(self.learnt_states):
+            push[state] = residual[rate]
+
+        def rates(state: ca.SX, acting: ca.SX) -> ca.SX:
+            return self.function(state, acting, p, terms) + (push if self.inside else 0)
+
+        behind = ca.SX.zeros(u.numel()) if actuators is None else actuators - u
+        decay, mean, trend = self.lag_moments(h)
+        for _ in range(self.substeps):
+            acting = u + mean * behind
+            if self.integrator == "discrete":
+                x = rates(x, acting)
+            elif self.integrator == "euler":
+                x = x + h * rates(x, acting)
+            elif self.integrator == "implicit":
+                x = _rodas3(rates, x, acting, h)
+            else:
+                x = _rk4(rates, x, acting, trend * behind, h)
+            behind = decay * behind
+        x = ca.densify(x if self.inside else x + self.dt * push)
+        for indices in self.quaternions:
+            x[indices] = x[indices] * (1 / ca.norm_2(x[indices]))
+        return x
+
+    def lag_moments(self, span: float) -> tuple[Array, Array, Array]:
+        """Of each input's exp(-t / lag) over `span`: its end, its mean, and the rise of its best line.
+
+        That line moves a double integrator exactly as the exponential does, however short the lag is.
+        """
+        decay, mean, trend = np.zeros((3, self.recorded.sizes[1]))
+        for i, lag in self.lags.items():
+            r = span / lag
+            decay[i], mean[i] = math.exp(-r), -math.expm1(-r) / r
+            trend[i] = 12 * ((mean[i] - decay[i]) / r - mean[i] / 2)
+        return decay, mean, trend
 
 
-def trace(dynamics: Callable[..., Any], states: Sequence[str], nu: int, parameters: int) -> list[Node]:
-    """Call `dynamics` on symbols, check what it returns, and record it."""
-    arguments = symbols(len(states), nu, parameters)
-    call = "dynamics(x, u, p)" if parameters else "dynamics(x, u)"
-    try:
-        result = dynamics(*arguments[: 3 if parameters else 2])
-        result = ca.SX(ca.vertcat(*result) if isinstance(result, list | tuple | np.ndarray) else result)
-    except Exception as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__)[1:] if "casadi" not in f.filename]
-        place = f" at line {frames[-1].lineno}" if frames else ""
-        cause = (str(error).strip().splitlines() or [""])[-1]
-        if "truth value" in cause:
-            cause = "a symbol has no truth value; write ca.if_else, ca.fmin or ca.fmax for if, min or max"
-        raise InputError(
-            f"{call} failed{place} on {len(states)} states and {nu} inputs: {type(error).__name__}: {cause}"
-        ) from error
-    if not result.is_vector() or result.numel() != len(states):
-        raise InputError(
-            f"{call} returns {result.size1()} x {result.size2()} values, "
-            f"but there are {len(states)} states ({', '.join(states)})"
-        )
-    known = ca.vertcat(*arguments)
-    for symbol in ca.symvar(result):
-        if not ca.depends_on(known, symbol):
-            raise InputError(f"{call} uses the symbol {symbol.name()!r}, which is none of its arguments")
-    operations = record(arguments, [ca.vec(result)])
-    if ["const", "nan"] in operations:
-        raise InputError(f"{call} holds a NaN. Use CasADi's functions (ca.sin), not those of `math`.")
-    return operations
+Rates = Callable[[ca.SX, ca.SX], ca.SX]
 
 
-def discretise(
-    operations: Sequence[Node], sizes: tuple[int, int, int], integrator: str, dt: float, substeps: int
-) -> ca.Function:
-    """The function (x, u, parameters) -> state after one step of `dt`."""
-    if integrator not in ("rk4", "euler", "discrete"):
-        raise InputError(f"integrator must be 'rk4', 'euler' or 'discrete', not {integrator!r}")
-    if integrator == "discrete" and substeps != 1:
-        raise InputError("substeps has no meaning with integrator='discrete'")
-    x, u, p = symbols(*sizes)
-    f = ca.Function("dynamics", [x, u, p], [replay(operations, (x, u, p), sizes[0])])
-    h = dt / substeps
-    state = x
-    for _ in range(substeps):
-        k1 = f(state, u, p)
-        if integrator == "discrete":
-            state = k1
-        elif integrator == "euler":
-            state = state + h * k1
-        else:
-            k2 = f(state + h / 2 * k1, u, p)
-            k3 = f(state + h / 2 * k2, u, p)
-            k4 = f(state + h * k3, u, p)
-            state = state + h / 6 * (k1 + 2 * (k2 + k3) + k4)
-    return ca.Function("step", [x, u, p], [ca.densify(state)], ["x", "u", "p"], ["x_next"])
+def _rk4(rates: Rates, x: ca.SX, u: ca.SX, rise: ca.SX, h: float) -> ca.SX:
+    k1 = rates(x, u - rise / 2)
+    k2 = rates(x + h / 2 * k1, u)
+    k3 = rates(x + h / 2 * k2, u)
+    k4 = rates(x + h * k3, u + rise / 2)
+    return x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+
+def _rodas3(rates: Rates, x: ca.SX, u: ca.SX, h: float) -> ca.SX:
+    """A linearly implicit step: L-stable, of third order, and with no iteration (Sandu et al., 1997)."""
+    point = ca.SX.sym("point", x.numel())
+    jacobian = ca.substitute(ca.jacobian(rates(point, u), point), point, x)
+    solve, first = factorise(2 / h * ca.SX.eye(x.numel()) - jacobian), rates(x, u)
+    k1 = solve(first)
+    k2 = solve(first + 4 / h * k1)
+    k3 = solve(rates(x + 2 * k1, u) + (k1 - k2) / h)
+    k4 = solve(rates(x + 2 * k1 + k3, u) + (k1 - k2 - 8 / 3 * k3) / h)
+    return x + 2 * k1 + k3 + k4
+
+
+def factorise(matrix: ca.SX) -> Callable[[ca.SX], ca.SX]:
+    """A solver for a matrix that needs no pivoting, by an LU factorisation that keeps its zeros."""
+    n, lu = matrix.size1(), ca.densify(matrix)
+    for j in range(n):
+        lu[j, j] = 1 / lu[j, j]
+        for i in range(j + 1, n):
+            lu[i, j] = lu[i, j] * lu[j, j]
+            lu[i, j + 1 :] = lu[i, j + 1 :] - lu[i, j] * lu[j, j + 1 :]
+
+    def solve(right: ca.SX) -> ca.SX:
+        x = list(ca.vertsplit(ca.densify(right)))
+        for i in range(n):
+            x[i] -= sum(lu[i, j] * x[j] for j in range(i))
+        for i in reversed(range(n)):
+            x[i] = lu[i, i] * (x[i] - sum(lu[i, j] * x[j] for j in range(i + 1, n)))
+        return ca.vertcat(*x)
+
+    return solve

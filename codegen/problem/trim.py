@@ -10,7 +10,12 @@ import scipy.linalg
 from ...runtime.errors import InputError
 from ...runtime.result import Array
 from .definition import Problem
-from .dynamics import symbols
+from .expansion import Expanded, expanded_state
+from .stiffness import check_stiffness
+from .tracing import symbols
+
+TRIM_ITERATIONS = 30
+TRIM_DAMPING = 1e-3  # Marquardt's, relative: it settles the share of inputs that act alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,20 +64,42 @@ def resting_point(problem: Problem) -> Array:
     return point
 
 
+def trim_point(problem: Problem) -> tuple[Array, Array]:
+    """The trim state, and the input that best holds it."""
+    if isinstance(problem, Expanded):
+        x, u = trim_point(problem.source)
+        return expanded_state(problem, x, u), u
+    x, u = np.split(resting_point(problem), [problem.nx])
+    check_stiffness(problem, x, u)
+    free = np.array([name not in problem.trim for name in problem.inputs])
+    lower, upper = problem.lower[problem.nx :], problem.upper[problem.nx :]
+    for _ in range(TRIM_ITERATIONS):  # damped Gauss-Newton on |f(x, u) - x|, as the generated C does it
+        after, _, B = _linearise(problem, x, u)
+        normal = (B * free).T @ (B * free)
+        normal += np.diag(np.where(np.diag(normal) > 0, TRIM_DAMPING * np.diag(normal), 1.0))
+        u = np.clip(u - np.linalg.solve(normal, (B * free).T @ (after - x)), lower, upper)
+    return x, u
+
+
+def output_states(problem: Problem) -> list[int]:
+    """The hidden states of the weighted outputs.
+
+    The Riccati equation leaves their weights out: it would turn them into a pull towards the reference state,
+    which need not be where the outputs are 0. At the last stage they count as at any other.
+    """
+    names = problem.source.output_weights if isinstance(problem, Expanded) else ()
+    return [problem.states.index(name) for name in names]
+
+
 @lru_cache(maxsize=16)
 def regulator(problem: Problem) -> Regulator:
     """Find the input that best holds the trim state, and solve the Riccati equation there."""
-    x, u = np.split(resting_point(problem), [problem.nx])
-    free = np.array([name not in problem.trim for name in problem.inputs])
-    lower, upper = problem.lower[problem.nx :], problem.upper[problem.nx :]
-    for _ in range(30):  # damped Gauss-Newton on |f(x, u) - x|, as the generated C does it
-        after, A, B = _linearise(problem, x, u)
-        normal = (B * free).T @ (B * free)
-        normal += np.diag(np.where(np.diag(normal) > 0, 1e-3 * np.diag(normal), 1.0))
-        u = np.clip(u - np.linalg.solve(normal, (B * free).T @ (after - x)), lower, upper)
+    x, u = trim_point(problem)
     _, A, B = _linearise(problem, x, u)
 
-    solution = None if problem.P is not None else _riccati(A, B, problem.Q, problem.R)
+    apart = np.diag(np.diag(problem.Q) * np.isin(range(problem.nx), output_states(problem)))
+    solution = None if problem.P is not None else _riccati(A, B, problem.Q - apart, problem.R)
+    solution = None if solution is None else solution + apart
     terminal = next(weight for weight in (problem.P, solution, problem.Q) if weight is not None)
     cost = terminal
     for _ in range(problem.horizon):

@@ -5,7 +5,8 @@ from scipy.special import ndtri
 
 from ...runtime.result import Array
 from ..problem import Problem
-from ..problem.trim import linearisation, regulator
+from ..problem.residual import sensitivities
+from ..problem.trim import regulator
 
 
 def delay_steps(problem: Problem) -> int:
@@ -13,31 +14,31 @@ def delay_steps(problem: Problem) -> int:
     return int(np.ceil(problem.delay / problem.dt - 1e-9))
 
 
-def transitions(problem: Problem, xs: Array, us: Array) -> Array:
-    """A + B K of the nominal model at each input of a trajectory, [N, nx, nx].
+def transitions(problem: Problem, xs: Array, us: Array, mean: Array | None = None) -> tuple[Array, Array]:
+    """A + B K [N, nx, nx] and E [N, nx, rates] at each input of a trajectory, with the residual at `mean`.
 
     K is the regulator's gain if the controller's `feedback` is set, and otherwise zero.
     """
-    _, A, B = linearisation(problem)(xs[: len(us)].T, us.T, problem.parameter_values)
-    A, B = (np.stack(np.hsplit(matrix.full(), len(us))) for matrix in (A, B))
-    return A + B @ regulator(problem).gain if problem.controller.feedback else A
+    mean = np.zeros((len(us), len(problem.rates))) if mean is None else mean
+    _, *derivatives = sensitivities(problem)(xs[: len(us)].T, us.T, problem.parameter_values, mean.T)
+    A, B, E = (np.stack(np.hsplit(matrix.full(), len(us))) for matrix in derivatives)
+    return A + B @ regulator(problem).gain if problem.controller.feedback else A, E
 
 
 def covariances(
-    problem: Problem, transition: Array, variance: Array, correlation: Array | float = 1.0
+    problem: Problem, transition: Array, gain: Array, variance: Array, correlation: Array | float = 1.0
 ) -> Array:
     """The state covariance at each stage, [N + 1, nx, nx].
 
-    S+ = F S F' + dt^2 Bg diag(variance) Bg', with F the stage's transition. It starts with the noise of the
-    actuation delay and stops growing after `margin_stages`. Errors that are correlated over c steps add up
-    faster than independent ones: the n-th, from 0, counts min(2 n + 1, c) times.
+    S+ = F S F' + E diag(variance) E', with F the stage's transition and E its gain. It starts with the noise
+    of the actuation delay and stops growing after `margin_stages`. Errors that are correlated over c steps
+    add up faster than independent ones: the n-th, from 0, counts min(2 n + 1, c) times.
     """
-    waiting, learnt = delay_steps(problem), problem.rate_indices
+    waiting = delay_steps(problem)
 
     def advance(covariance: Array, k: int, count: int) -> Array:
-        result = transition[k] @ covariance @ transition[k].T
-        result[learnt, learnt] += problem.dt**2 * variance[k] * np.minimum(2 * count + 1, correlation)
-        return result
+        noise = variance[k] * np.minimum(2 * count + 1, correlation)
+        return transition[k] @ covariance @ transition[k].T + gain[k] * noise @ gain[k].T
 
     result = np.zeros((len(variance) + 1, problem.nx, problem.nx))
     for count in range(waiting):
@@ -53,7 +54,7 @@ def deviations_of(problem: Problem, rows: Array, covariance: Array) -> Array:
     """sqrt(h' S h) for rows h over [x; u] at each stage, [N + 1, rows]. Stage 0 is certain."""
     h = rows[:, : problem.nx]
     if problem.controller.feedback:
-        h = h + rows[:, problem.nx :] @ regulator(problem).gain
+        h = h + rows[:, problem.nx : len(problem.variables)] @ regulator(problem).gain
     result = np.sqrt(np.maximum(((h @ covariance) * h).sum(axis=-1), 0.0))
     result[0] = 0.0
     return result
@@ -63,7 +64,7 @@ def deviations(
     problem: Problem, xs: Array, us: Array, variance: Array, correlation: Array | float = 1.0
 ) -> Array:
     """The standard deviation of each of the problem's rows along a trajectory, [N + 1, rows]."""
-    covariance = covariances(problem, transitions(problem, xs, us), variance, correlation)
+    covariance = covariances(problem, *transitions(problem, xs, us), variance, correlation)
     return deviations_of(problem, problem.rows.matrix, covariance)
 
 
@@ -71,7 +72,7 @@ def input_deviations(
     problem: Problem, xs: Array, us: Array, variance: Array, correlation: Array | float = 1.0
 ) -> Array:
     """How far the feedback moves each input, [N, nu]; zero without `feedback`."""
-    covariance = covariances(problem, transitions(problem, xs, us), variance, correlation)
+    covariance = covariances(problem, *transitions(problem, xs, us), variance, correlation)
     return deviations_of(problem, np.eye(problem.nx + problem.nu)[problem.nx :], covariance)[:-1]
 
 

@@ -220,8 +220,8 @@ class ReferenceController(ABC):
         problem, steps = self.problem, tightening.delay_steps(self.problem)
         sent = [regulator(problem).u] * steps + list(self._sent)
         for age in range(steps, 0, -1):
-            after = problem.next_state(x, sent[-age])
-            after[problem.rate_indices] += problem.dt * self._predict(np.append(x, sent[-age])[None])[1][0]
+            residual = self._predict(np.append(x, sent[-age])[None])[1][0]
+            after = problem.next_state(x, sent[-age], residual=residual)
             x = x + min(1.0, problem.delay / problem.dt - (age - 1)) * (after - x)
         return x
 

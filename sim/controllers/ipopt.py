@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...codegen.problem import Problem
+from ...codegen.problem.expansion import expand, expanded_state
 from ...runtime.result import StageData
 from .transcription import Answer, Instance, Solution, Trajectory, Transcription
 
@@ -53,6 +54,9 @@ def solve_stage_data(
             several local minima, and this picks among them.
         first_input: hold the first input at this value. The rise in cost is what that input loses.
     """
+    problem = expand(problem)
+    if guess is not None and np.shape(guess[0])[1] < problem.nx:
+        guess = expanded_state(problem, guess[0], np.vstack([guess[1][:1], guess[1]])), guess[1]
     sides = np.isfinite([data.row_lower, data.row_upper])
     transcription, solver = _solver(problem, sides.tobytes(), sides.shape)
     first = None if first_input is None else np.asarray(first_input, dtype=float)

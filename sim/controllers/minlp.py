@@ -8,7 +8,8 @@ import numpy as np
 
 from ...codegen.model import Model
 from ...codegen.problem import Problem
-from ...codegen.problem.trim import linearisation, regulator
+from ...codegen.problem.residual import sensitivities
+from ...codegen.problem.trim import regulator
 from ...codegen.step import margins as tightening
 from ...runtime.errors import InputError
 from ...runtime.result import Array, StageData
@@ -174,14 +175,11 @@ def _margins(program: Transcription, variance: ca.SX, correlation: Array) -> ca.
     gain = regulator(problem).gain if settings.feedback else np.zeros((problem.nu, nx))
 
     def advance(covariance: ca.SX, k: int, count: int) -> ca.SX:
-        _, A, B = linearisation(problem)(program.x[k, :].T, program.u[k, :].T, program.model_parameters)
+        stage = (table[k, :].T for table in (program.x, program.u, program.model_parameters))
+        _, A, B, E = map(ca.sparsify, sensitivities(problem)(*stage, 0))
         transition = A + B @ ca.sparsify(ca.DM(gain))
-        covariance = transition @ covariance @ transition.T
-        for rate, index in enumerate(problem.rate_indices):
-            covariance[index, index] += (
-                problem.dt**2 * variance[k, rate] * min(2 * count + 1, correlation[rate])
-            )
-        return covariance
+        noise = variance[k, :].T * np.minimum(2 * count + 1, correlation)
+        return transition @ covariance @ transition.T + E @ ca.diag(noise) @ E.T
 
     def deviation(covariance: ca.SX, on_states: Array) -> ca.SX:
         directions = ca.sparsify(ca.DM(on_states))

@@ -28,13 +28,15 @@ def typical_scales(problem: Problem, data: StageData, x: Array, u: Array) -> Sca
     state's is how far those inputs move it in a few steps. The cost's is the least that such a move costs.
     """
     x = np.vstack([data.x0, x[1:]])
-    _, A, B = (np.nan_to_num(m.full()) for m in linearisation(problem)(x[0], u[0], data.parameters))
+    _, A, B = (
+        np.nan_to_num(m.full()) for m in linearisation(problem)(x[0], u[0], np.atleast_2d(data.parameters)[0])
+    )
     responses = [B]
     for _ in range(min(len(u), max(LOOK_AHEAD, problem.nx)) - 1):
         responses.append(A @ responses[-1])
     response = np.array(responses)
     curvature = np.diag(data.R) + np.sum(response * (data.Q @ response), axis=(0, 1))
-    on_states, on_inputs = np.hsplit(problem.rows.matrix, [problem.nx])
+    on_states, on_inputs = np.hsplit(problem.rows.matrix[:, : len(problem.variables)], [problem.nx])
     compliance = (np.sum((on_states @ response) ** 2, axis=0) + on_inputs**2) @ (1 / curvature)
     stiffness = np.divide(1.0, compliance, out=np.zeros_like(compliance), where=compliance > 0)
 
@@ -44,17 +46,18 @@ def typical_scales(problem: Problem, data: StageData, x: Array, u: Array) -> Sca
     inputs = _positive(np.minimum(span, 10 * np.sqrt(stake / curvature)), u)
     reach = np.sqrt(np.sum((response * inputs) ** 2, axis=(0, 2)))
     states = _positive(np.maximum(reach, np.ptp(x, axis=0) / 10), x)
-    rows = np.linalg.norm(problem.rows.matrix * np.concatenate([states, inputs]), axis=1)
+    rows = np.linalg.norm(
+        problem.rows.matrix[:, : len(problem.variables)] * np.concatenate([states, inputs]), axis=1
+    )
     cost = float(np.min(curvature * inputs**2))
     return Scales(states, inputs, rows, cost, np.maximum(np.sqrt(stake * stiffness), cost / rows))
 
 
 def _at_stake(problem: Problem, data: StageData, x: Array, u: Array, stiffness: Array) -> float:
     """Roughly what the trajectory costs, and would cost to bring in line with the dynamics and the rows."""
-    gaps = problem.next_state(x[:-1], u, data.parameters) - x[1:]
-    gaps[:, problem.rate_indices] += problem.dt * data.mean
+    gaps = problem.next_state(x[:-1], u, data.parameters, data.mean) - x[1:]
     errors, moves = np.nan_to_num(np.vstack([x - data.x_ref, gaps])), u - data.u_ref
-    values = np.hstack([x, np.vstack([u, u[-1]])]) @ problem.rows.matrix.T
+    values = np.hstack([x, np.vstack([u, u[-1]])]) @ problem.rows.matrix[:, : len(problem.variables)].T
     broken = np.maximum(np.maximum(data.row_lower - values, values - data.row_upper), 0.0)
     terminal = errors[len(u)] @ data.P @ errors[len(u)]
     tracking = np.sum(errors @ data.Q * errors) + np.sum(moves @ data.R * moves) + terminal

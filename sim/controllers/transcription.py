@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...codegen.problem import Problem
+from ...codegen.problem.residual import plain_features, stage_step
 from ...runtime.result import Array, StageData
 from .scaling import typical_scales
 
@@ -59,11 +60,11 @@ class Transcription:
         self.x = self.parameter("x_guess", N + 1, nx) + offsets
         self.u = self.parameter("u_guess", N, nu) + self.unknown("u", N, nu) * ca.repmat(self.u_scale, N, 1)
         self.z = ca.horzcat(self.x, ca.vertcat(self.u, ca.SX(1, nu)))
-        self.model_parameters = self.parameter("parameters", len(problem.parameters), 1)
-        self._features = [index for indices in problem.gp_indices for index in indices]
-        self._from_anchor = self.parameter("anchor", N, len(self._features))
+        self.model_parameters = self.parameter("parameters", N, len(problem.parameters))
+        self._features = [max(index, 0) for index in plain_features(problem)]  # a computed one has no damping
+        self._anchor = self._from_anchor = self.parameter("anchor", N, len(self._features))
         if self._features:
-            self._from_anchor = self.z[:N, self._features] - self._from_anchor
+            self._from_anchor = self.z[:N, self._features] - self._anchor
 
     def parameter(self, name: str, rows: int, columns: int) -> ca.SX:
         self._parameters[name] = ca.SX.sym(name, rows, columns)
@@ -93,16 +94,12 @@ class Transcription:
 
     def _require_dynamics(self, residual: ca.SX | None) -> None:
         problem, N = self.problem, self.horizon
-        owners = [rate for rate, indices in enumerate(problem.gp_indices) for _ in indices]
         rates = self.parameter("mean", N, len(problem.rates))
         slope = self.parameter("slope", *self._from_anchor.shape)
         rates = rates + (0 if residual is None else residual)
-        for column, rate in enumerate(owners):
-            rates[:, rate] += slope[:, column] * self._from_anchor[:, column]
         for k in range(N):
-            after = problem.step(self.x[k, :].T, self.u[k, :].T, self.model_parameters).T
-            for rate, index in enumerate(problem.rate_indices):
-                after[index] += problem.dt * rates[k, rate]
+            stage = (self.x, self.u, self.model_parameters, rates, slope, self._anchor)
+            after = stage_step(problem)(*(table[k, :].T for table in stage)).T
             self.require((after - self.x[k + 1, :]) / self.x_scale, 0.0, 0.0)
 
     def _require_input_rates(self) -> None:
@@ -125,7 +122,7 @@ class Transcription:
     def _soft_rows(self, margin: ca.SX | None) -> ca.SX:
         """Require the rows up to a violation each, and return what the violations cost."""
         shape = self._soft.shape
-        values = self.z @ ca.sparsify(ca.DM(self.problem.rows.matrix.T))
+        values = self.z @ ca.sparsify(ca.DM(self.problem.rows.matrix[:, : self.z.shape[1]].T))
         lower, upper = self.parameter("row_lower", *shape), self.parameter("row_upper", *shape)
         penalty = self.parameter("penalty", 1, shape[1])
         violation = self.unknown("violation", int(self._soft.sum()), 1)
@@ -160,7 +157,7 @@ class Transcription:
         values: dict[str, Any] = {
             **vars(data),
             **{"x_scale": scales.x, "u_scale": scales.u, "row_scale": scales.rows, "cost_scale": scales.cost},
-            **{"x_guess": x, "u_guess": u, "parameters": np.reshape(data.parameters, (-1, 1))},
+            **{"x_guess": x, "u_guess": u},
             "row_lower": np.where(self._sides[0], data.row_lower, 0.0),
             "row_upper": np.where(self._sides[1], data.row_upper, 0.0),
             **(parameters or {}),

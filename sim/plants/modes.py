@@ -162,18 +162,17 @@ class ModePlant(_SteppedPlant):
         rate = normal * [mode.noise.get(name, 0.0) for name in problem.states]
         for name, residual in mode.residual.items():
             rate[problem.states.index(name)] += residual(values) if callable(residual) else residual
-        return (
-            self._true_problem(self.mode).next_state(self.x[None], self.applied[None])[0] + problem.dt * rate
-        )
+        return self._true_problem(self.mode).next_state(self.x, self.applied, residual=rate)
 
     def _true_problem(self, name: str) -> Problem:
-        dynamics = self.modes[name].dynamics
-        if dynamics is None:
-            return self.problem
+        """The mode's model, with a residual on the rate of every state."""
         if name not in self._true_problems:
-            finer = {"integrator": "rk4", "substeps": TRUE_SUBSTEPS}
-            changes = {} if self.problem.integrator == "discrete" else finer
-            self._true_problems[name] = self.problem.replace(dynamics=dynamics, **changes)
+            problem, dynamics = self.problem, self.modes[name].dynamics
+            changes: dict[str, Any] = {"residuals": {state: [state] for state in problem.states}}
+            if dynamics is not None:
+                finer = {"integrator": "rk4", "substeps": TRUE_SUBSTEPS}
+                changes |= {"dynamics": dynamics, **({} if problem.integrator == "discrete" else finer)}
+            self._true_problems[name] = problem.replace(**changes)
         return self._true_problems[name]
 
 
@@ -188,14 +187,15 @@ class ModelPlant(_SteppedPlant):
         from ...codegen.mapping import map_probabilities
 
         problem = self.problem
-        following = problem.next_state(self.x[None], self.applied[None])[0]
+        residual = None
         if problem.rates:
-            mode = int(map_probabilities(self.model, z[None, list(problem.map_indices)]).argmax())
+            mode = int(
+                map_probabilities(self.model, problem.extend(z[None])[:, problem.map_indices]).argmax()
+            )
             self.mode = self.model.modes[mode]
             mean, variance = self.model.predict(z[None])
-            rates = list(problem.rate_indices)
-            following[rates] += problem.dt * (mean[0, mode] + np.sqrt(variance[0, mode]) * normal[rates])
-        return following
+            residual = mean[0, mode] + np.sqrt(variance[0, mode]) * normal[problem.rate_indices]
+        return problem.next_state(self.x, self.applied, residual=residual)
 
 
 def true_modes(problem: Problem, where: Callable[[Values], str], points: np.ndarray) -> np.ndarray:

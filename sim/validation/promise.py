@@ -9,6 +9,7 @@ from scipy.special import betaincinv, chdtri
 
 from ...codegen.model import Model
 from ...codegen.problem import Problem
+from ...codegen.problem.residual import residuals_along
 from ..scenario.flight import Flight
 from .episodes import Episode, spread_over
 from .findings import Finding, Verdict, judged, skipped
@@ -77,11 +78,12 @@ def check_residuals(model: Model, episodes: Sequence[Episode], allowed: float) -
     with np.errstate(all="ignore"):
         for episode in episodes:
             x, u = episode.flight.x, episode.flight.u
-            stages.append(np.hstack([x[:-1], u]))
-            errors.append(problem.difference(x[1:], problem.next_state(x[:-1], u, episode.parameters)))
+            signals, residual = residuals_along(problem, x, u, episode.parameters)
+            stages.append(signals)
+            errors.append(residual)
         chosen = sorted(spread_over(sum(map(len, stages)), RESIDUAL_STEPS))
         mean, variance = model.predict(np.vstack(stages)[chosen])
-        residual = np.vstack(errors)[chosen][:, None, problem.rate_indices] / problem.dt
+        residual = np.vstack(errors)[chosen][:, None]
         squares = (residual - mean) ** 2 / variance
     nearest = squares[np.arange(len(chosen)), squares.sum(axis=2).argmin(axis=1)]
     outside = ~(nearest.sum(axis=1) <= chdtri(len(problem.rates), 1 - BAND))

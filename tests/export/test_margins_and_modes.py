@@ -40,7 +40,7 @@ def drive(problem, controller, force, goal, steps, x=(-1.0, 0.0)):
     for _ in range(steps):
         results.append(controller.step(states[-1], [goal, 0]))
         extra = force(np.r_[states[-1], results[-1].u]) + 0.05 * rng.standard_normal()
-        states.append(problem.next_state(states[-1], results[-1].u) + [0, problem.dt * extra])
+        states.append(problem.next_state(states[-1], results[-1].u, residual=[extra]))
     return np.array(states), results
 
 

@@ -160,7 +160,7 @@ def test_deviations_against_simulated_noise(feedback):
     x = np.zeros((40_000, 2))
     for k in range(1, 11):
         x = problem.next_state(x, 2 + feedback * x @ regulator(problem).gain.T)
-        x[:, 1] += 0.1 * 0.3 * rng.standard_normal(len(x))
+        x += np.outer(0.3 * rng.standard_normal(len(x)), [0.1**2 / 2, 0.1])
         np.testing.assert_allclose((x @ problem.rows.matrix[:, :2].T).std(axis=0), predicted[k], rtol=0.02)
     _, upper = tightening.tightened_bounds(problem, predicted)
     np.testing.assert_allclose(upper[1:], [1, 2] - norm.ppf(1 - 0.01 / 3) * predicted[1:])

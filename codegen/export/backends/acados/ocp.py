@@ -1,7 +1,7 @@
 """A problem in acados's terms.
 
 acados sees scaled variables. Its state is the problem's, followed by the previous value of each input that
-has a rate limit. Each stage's parameters are the residual's offset and slope and the problem's parameters.
+has a rate limit. Each stage's parameters are the residual's mean, slope and anchor, and the problem's.
 Weights, references and bounds are placeholders here: the generated C sets them at run time.
 """
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from .....runtime.result import Array
 from ....problem import Problem
+from ....problem.residual import plain_features, stage_step
 from ....problem.trim import linearisation, regulator
 
 
@@ -40,7 +41,7 @@ class Layout:
     rated: list[int]
     """The inputs with a rate limit. Their constraints follow the general rows."""
     damped: list[int]
-    """The variable behind each damping term of the cost."""
+    """The variable behind each damping term of the cost. A computed GP input's has no weight."""
     scale: Array
     """acados's unit for each state and input."""
     row_scale: Array
@@ -57,9 +58,9 @@ def layout(problem: Problem, options: SolverOptions) -> Layout:
         general=general,
         final=[row for row in general if not problem.rows.has_input[row]],
         rated=[problem.inputs.index(name) for name in problem.rate_limits],
-        damped=[i for indices in problem.gp_indices for i in indices] if options.damped else [],
+        damped=[max(i, 0) for i in plain_features(problem)] if options.damped else [],
         scale=scale,
-        row_scale=np.abs(problem.rows.matrix * scale).max(axis=1, initial=0.0),
+        row_scale=np.abs(problem.rows.matrix[:, : len(problem.variables)] * scale).max(axis=1, initial=0.0),
         cost_scale=cost_scale,
     )
 
@@ -88,15 +89,12 @@ def step_function(problem: Problem, places: Layout) -> ca.Function:
     nx, rates = problem.nx, len(problem.rates)
     features = sum(len(indices) for indices in problem.gp_indices)
     state, control = ca.SX.sym("x", nx + len(places.rated)), ca.SX.sym("u", problem.nu)
-    offset, slope = ca.SX.sym("offset", rates), ca.SX.sym("slope", features)
-    parameters = ca.SX.sym("parameters", len(problem.parameters))
+    sizes = {"mean": rates, "slope": features, "anchor": features, "parameters": len(problem.parameters)}
+    *residual, parameters = (ca.SX.sym(name, size) for name, size in sizes.items())
     z = ca.vertcat(state[:nx], control) * places.scale
-    after = problem.step(z[:nx], z[nx:], parameters)
-    slopes = iter(ca.vertsplit(slope))
-    for rate, (row, indices) in enumerate(zip(problem.rate_indices, problem.gp_indices, strict=True)):
-        after[row] += problem.dt * (offset[rate] + sum(next(slopes) * z[i] for i in indices))
+    after = stage_step(problem)(z[:nx], z[nx:], parameters, *residual)
     after = ca.vertcat(after / places.scale[:nx], *(control[i] for i in places.rated))
-    return ca.Function("step", [state, control, ca.vertcat(offset, slope, parameters)], [ca.densify(after)])
+    return ca.Function("step", [state, control, ca.vertcat(*residual, parameters)], [ca.densify(after)])
 
 
 def request(problem: Problem, name: str, places: Layout, options: SolverOptions) -> dict[str, Any]:
@@ -114,7 +112,7 @@ def request(problem: Problem, name: str, places: Layout, options: SolverOptions)
     }
     cost |= {"Vx_e": picks_x[:nx], "W_e": np.eye(nx), "yref_e": np.zeros(nx)}
 
-    rows = problem.rows.matrix * places.scale / places.row_scale[:, None]
+    rows = problem.rows.matrix[:, : len(problem.variables)] * places.scale / places.row_scale[:, None]
     on_state = np.vstack([rows[places.general] @ picks_x, -np.eye(extra, nx + extra, nx)])
     on_input = np.vstack([rows[places.general] @ picks_u, np.eye(nu)[places.rated]])
     constraints: dict[str, Any] = {"x0": np.zeros(nx + extra), "idxbu": np.arange(nu)}

@@ -1,0 +1,72 @@
+"""What the templates of the modes and the margins are filled with."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from ..model import Model
+from .algebra import Algebra
+from .structure import Entry, Structure
+
+
+def learning_context(model: Model, structure: Structure, precision: str, unrolled: bool) -> dict[str, Any]:
+    """`model` holds the expanded problem."""
+    writer = _Writer(model.problem, structure, precision, unrolled)
+    return {"covariance": writer.covariance(), "deviations": writer.deviations()}
+
+
+class _Writer(Algebra):
+    def products(self, terms: Iterable[tuple[Entry, Entry, str]]) -> str:
+        """The C for a sum of first * second * name."""
+        return self.sum(
+            (second, f"{first} * {name}")
+            if isinstance(first, str)
+            else (first, f"{second} * {name}")
+            if isinstance(second, str)
+            else (first * second, name)
+            for first, second, name in terms
+            if first != 0.0
+        )
+
+    def covariance(self) -> list[str]:
+        s = self.s
+        states = [i for i in s.spread if i < s.ns]
+        if not states:
+            return []
+        lines = self.congruence([[s.G[i][j] for j in s.spread] for i in states], "S")
+        rates = range(len(self.problem.rates))
+        lines += [f"noise[{r}] = s->variance[{r}] * real_min(share, correlation[{r}]);" for r in rates]
+        for m, i in enumerate(states):
+            for n, j in enumerate(states[: m + 1]):
+                added = self.products((s.E[i][r], s.E[j][r], f"noise[{r}]") for r in rates)
+                lines += [f"h[{m}][{n}] += {added};"] * (added != "0")
+        if self.unrolled:
+            lines += [f"S[{m}][{j}] = h[{m}][{j}];" for m in range(len(states)) for j in range(m + 1)]
+        else:
+            lines.append(f"for (int m = 0; m < {len(states)}; m++)")
+            lines.append("    for (int j = 0; j <= m; j++) S[m][j] = S[j][m] = h[m][j];")
+        if len(states) < len(s.spread):
+            lines += [
+                "for (int m = NX; m < NZ; m++) /* the inputs follow the states through the feedback */",
+                "    for (int j = 0; j <= m; j++) {",
+                "        real sum = 0;",
+                "        for (int i = 0; i < NX; i++)",
+                "            sum += c->feedback[m - NX][i] * (i > j ? S[i][j] : S[j][i]);",
+                "        S[m][j] = S[j][m] = sum;",
+                "    }",
+            ]
+        return lines
+
+    def deviations(self) -> list[str]:
+        s, lines = self.s, []
+        for n, constraint in enumerate(s.noisy):
+            row = s.constraints[constraint]
+            h = row[s.spread]
+            terms: list[tuple[Entry, str]] = [
+                ((2 - (i == j)) * h[i] * h[j], f"S[{i}][{j}]") for i in range(len(h)) for j in range(i + 1)
+            ]
+            for r in range(len(self.problem.rates)):
+                reach = [(row[i], s.E[i][r], "1") for i in range(self.problem.nx)]
+                if (moved := self.products(reach).replace(" * 1 ", " ").removesuffix(" * 1")) != "0":
+                    terms.append((f"squared({moved})", f"s->surprise[{r}]"))
+            lines.append(f"deviation[{n}] = real_sqrt(real_max(0, {self.sum(terms)}));")
+        return lines

@@ -1,0 +1,21 @@
+"""What the templates of the SQP and the QP are filled with."""
+
+from typing import Any
+
+from ..model import Model
+from ..problem.trim import output_states, regulator
+from .bends import bends
+from .structure import Structure
+
+
+def solver_context(model: Model, structure: Structure, precision: str) -> dict[str, Any]:
+    """`model` holds the expanded problem."""
+    problem = model.problem
+    return {
+        "regulator": regulator(problem),
+        "trim_given": [name in problem.trim for name in problem.variables],
+        "trim_value": [problem.trim.get(name, 0.0) for name in problem.variables],
+        "output_states": output_states(problem),
+        "bends": bends(model),
+        "checkpoint_spacing": 4,
+    }
