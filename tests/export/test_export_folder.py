@@ -82,7 +82,7 @@ def test_a_damaged_library_is_rebuilt(cart_folder, cart_controller, tmp_path):
     [
         ("src/cart_gp.c", b"{", b"{ ", r"cart_gp\.c: was changed"),
         ("manifest.json", b'"horizon": 12', b'"horizon": 13', "checksum"),
-        ("manifest.json", b'"version": 1', b'"version": 2', "newer"),
+        ("manifest.json", b'"version": 2', b'"version": 3', "newer"),
         ("map.onnx", b"mud", b"mad", "its modes are"),
     ],
 )
