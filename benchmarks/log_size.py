@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 SECONDS, GIGABYTES = 120, 2  # the most that a million rows may take
@@ -38,6 +39,43 @@ def write_log(problem_file: Path, path: Path, rows: int) -> None:
     write_csv(path, {"t": t, **columns, "mode": np.array(["red", "green", "blue"])[modes.repeat(STRETCH)]})
 
 
+def write_binary_log(kind: str, folder: Path, rows: int) -> None:
+    """A log of three signals in one of the binary formats, and a problem that reads it."""
+    import numpy as np
+    from log_formats import WRITERS
+
+    start = WRITERS[kind](
+        folder / "log", 1 + 0.01 * np.arange(rows), np.random.default_rng(0).normal(size=(rows, 3))
+    )
+    (folder / "problem.py").write_text(
+        "from hgpmpc.codegen import LogFormat, Problem\n"
+        "problem = Problem(name='p', states=['x', 'y'], inputs=['z'], dynamics=lambda x, u: x + u, dt=0.01,\n"
+        f"    horizon=5, weights={{'z': 1}}, log=LogFormat({{name: '{start}' + name for name in 'xyz'}}))\n"
+    )
+
+
+def in_own_process(write: Callable[..., None], *arguments: object) -> None:
+    """A child's peak memory starts from its parent's, so the parent must stay small."""
+    writer = multiprocessing.get_context("spawn").Process(target=write, args=arguments)
+    writer.start()
+    writer.join()
+    if writer.exitcode:
+        sys.exit("the log could not be written")
+
+
+def read_formats(rows: int) -> None:
+    from log_formats import WRITERS
+
+    print(f"| {rows:,} rows of | Reading (CPU s) | Peak memory (GB) |\n|---|--:|--:|")
+    for kind in WRITERS:
+        with tempfile.TemporaryDirectory() as scratch:
+            in_own_process(write_binary_log, kind, Path(scratch), rows)
+            _, cpu, memory = measure("logs", f"{scratch}/log", "--problem", f"{scratch}/problem.py")
+        print(f"| {kind} | {cpu:.1f} | {memory:.2f} |", flush=True)
+        if cpu > SECONDS or memory > GIGABYTES:
+            sys.exit(f"over the budget of {SECONDS} s and {GIGABYTES} GB")
+
+
 def measure(*arguments: object) -> tuple[float, float, float]:
     """Wall seconds, CPU seconds and peak gigabytes of one command."""
     start = time.perf_counter()
@@ -55,7 +93,11 @@ def measure(*arguments: object) -> tuple[float, float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="10,000 and 100,000 rows only")
-    sizes = [10_000, 100_000] if parser.parse_args().quick else [100_000, 300_000, 1_000_000]
+    parser.add_argument("--formats", action="store_true", help="read each binary format instead")
+    options = parser.parse_args()
+    sizes = [10_000, 100_000] if options.quick else [100_000, 300_000, 1_000_000]
+    if options.formats:
+        return read_formats(sizes[-1])
     print("| Rows | File (MB) | Reading alone (s) | `fit` (s) | `fit` (CPU s) | Peak memory (GB) |")
     print("|--:|--:|--:|--:|--:|--:|")
     results = []
@@ -64,12 +106,7 @@ def main() -> None:
         measure("init", "quad2d", folder / "example")
         problem, log = folder / "example/problem.py", folder / "log.csv"
         for rows in sizes:
-            # A child's peak memory starts from its parent's, so the parent must stay small.
-            writer = multiprocessing.get_context("spawn").Process(target=write_log, args=(problem, log, rows))
-            writer.start()
-            writer.join()
-            if writer.exitcode:
-                sys.exit("the log could not be written")
+            in_own_process(write_log, problem, log, rows)
             reading = measure("logs", log, "--problem", problem)[0]
             wall, cpu, memory = measure("fit", problem, log, "-o", folder / f"model{rows}")
             results.append((wall, cpu, memory))

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 def command(
     log: Annotated[str, typer.Argument(help="A log, or FILE+FILE for the files of one run.")],
     match: Annotated[str, typer.Option(help="List only the signals whose name holds this text.")] = "",
+    everything: Annotated[
+        bool, typer.Option("--all", help="List every signal, not only the topics.")
+    ] = False,
     problem: Annotated[
         Path | None, typer.Option(help="Read the log as this problem file does, and show the result.")
     ] = None,
@@ -29,7 +32,7 @@ def command(
     decimal: Annotated[str | None, typer.Option(help="The decimal mark, if the file leaves it open.")] = None,
     json: JsonFlag = False,
 ) -> None:
-    """List a log's signals, rates and gaps."""
+    """List a log's topics or signals, with their rates and gaps."""
     from ...codegen.logs import LogFormat, read_log, split_label
     from ...codegen.logs.sources import run_files
     from ...codegen.logs.summary import summarise
@@ -48,7 +51,9 @@ def command(
     given |= {"encoding": encoding, "decimal": decimal}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if problem is None:
-        summary = summarise(source, LogFormat(**options), match=match)
+        summary = summarise(
+            source, LogFormat(**options), match=match, brief=not (match or everything or json)
+        )
         warn(summary.notes)
         return print_json(summary) if json else _print_signals(summary)
 
@@ -73,6 +78,8 @@ def command(
 
 
 def _print_signals(summary: "LogSummary") -> None:
+    if not summary.signals:
+        return _print_topics(summary)
     headers = [
         "signal",
         "samples",
@@ -89,6 +96,20 @@ def _print_signals(summary: "LogSummary") -> None:
         print_table(headers, [_row(signal) for signal in summary.signals if signal.file == file], file)
     print("format:", ", ".join(dict.fromkeys(summary.formats)))
     _print_counts(summary.counts)
+
+
+def _print_topics(summary: "LogSummary") -> None:
+    headers = ["topic", "samples", "Hz", "from (s)", "to (s)", "gaps", "holds"]
+    for file in dict.fromkeys(topic.file for topic in summary.topics):
+        rows = [
+            [t.name, t.samples, t.rate or "", f"{t.start:.2f}", f"{t.end:.2f}", t.gaps, t.content[:44]]
+            for t in summary.topics
+            if t.file == file and t.samples
+        ]
+        print_table(headers, rows, file)
+    print("format:", ", ".join(dict.fromkeys(summary.formats)))
+    _print_counts(summary.counts)
+    print("--match TEXT lists the signals whose name holds that text, and --all lists every one.")
 
 
 def _row(signal: "SignalSummary") -> list[Any]:

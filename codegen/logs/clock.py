@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 
 import numpy as np
 
@@ -40,6 +41,7 @@ _TIME_NAMES = (
     "date_?time",
     "date",
 )
+_BURST = 32  # rows, more than arrive at once
 _FASTEST_LOGGER = 1.2e-4  # seconds between rows
 _YEARS_2000_TO_2100 = (0.946e9, 4.1e9)
 
@@ -68,12 +70,15 @@ def time_column(table: Columns, taken: Collection[str]) -> tuple[int, str | None
 
 def stated_unit(table: Columns, place: int) -> str | None:
     """The unit in a header such as "time [ms]", "time_us" or "TimeUS", or in a row of units."""
-    name = fold(split_unit(table.names[place])[0])
-    for unit, words in _UNIT_WORDS.items():
-        in_name = unit in _GUESSED_UNITS and re.fullmatch(
-            f"(.*_|)({words})|(time|timestamp)(?!s$)({words})", name
-        )
-        if in_name or re.fullmatch(words, fold(table.units[place])):
+    stated = (unit for unit, words in _UNIT_WORDS.items() if re.fullmatch(words, fold(table.units[place])))
+    return next(stated, None) or unit_in_name(split_unit(table.names[place])[0])
+
+
+def unit_in_name(name: str) -> str | None:
+    """The unit in a name such as "time_us" or "TimeUS"."""
+    for unit in _GUESSED_UNITS:
+        words = _UNIT_WORDS[unit]
+        if re.fullmatch(f"(.*_|)({words})|(time|timestamp)(?!s$)({words})", fold(name)):
             return unit
     return None
 
@@ -82,6 +87,16 @@ def guess_unit(ticks: np.ndarray, dt: float, where: str) -> str:
     """The one unit in which these times make a log for a step of `dt`; an error if there is not just one."""
     known = np.sort(ticks[np.isfinite(ticks)])
     interval = usual_interval(known)
+    if len(known) > 4 * _BURST:
+        # Rows that arrive in bursts are, on the whole, much further apart than most of them.
+        overall = float(np.median(known[_BURST:] - known[:-_BURST])) / _BURST
+        if overall > 4 * interval and abs(interval / dt - 1) > 0.1:
+            with suppress(InputError):
+                return _unit_for(known, overall, dt, where)
+    return _unit_for(known, interval, dt, where)
+
+
+def _unit_for(known: np.ndarray, interval: float, dt: float, where: str) -> str:
     if interval == 0:
         return "s"
     for unit in _GUESSED_UNITS:

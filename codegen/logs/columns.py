@@ -23,6 +23,7 @@ class Columns(ABC):
     names: tuple[str, ...]
     units: tuple[str, ...]
     counts: dict[str, int]
+    short_names: tuple[str, ...] = ()  # the lowest row of a header of several
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -49,13 +50,13 @@ class Columns(ABC):
 
     def has(self, name: str) -> bool:
         """Whether there is such a column."""
-        return bool(matches(name, self.names))
+        return bool(matches(name, self.names) or matches(name, self.short_names))
 
     def place(self, name: str | int) -> int:
         """The column's position. Every method takes a position in place of a name."""
         if isinstance(name, int):
             return name
-        found = matches(name, self.names)
+        found = matches(name, self.names) or matches(name, self.short_names)
         if not found:
             advice = f"; {ENCODING_ADVICE}" if "\ufffd" in "".join(self.names) else ""
             raise InputError(

@@ -19,14 +19,13 @@ _OTHER_FORMATS = {
     b"\x1f\x8b": "gzip-compressed",
     b"#ROSBAG": "a ROS bag",
     b"\x89MCAP": "an MCAP recording",
-    b"SQLite format": "an SQLite database or a ROS 2 bag",
-    b"\xa3\x95\x80": "an ArduPilot DataFlash log",
-    b"MATLAB ": "a MATLAB file",
+    b"\x28\xb5\x2f\xfd": "zstd-compressed (name a compressed ROS 2 bag by its folder)",
     b"\x89HDF": "an HDF5 file",
     b"PAR1": "a Parquet file",
     b"\x93NUMPY": "a NumPy array",
     b"version https://git-lfs": "a Git LFS pointer, not the data",
 }
+_FORMATS = "a log is a CSV, Parquet, MATLAB, ROS bag, ULog, DataFlash, tlog or Crazyflie uSD file"
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 _WESTERN = re.compile("[À-ÿ°µ²³·šžœŠŽŒ]{1,2}")
 
@@ -35,7 +34,7 @@ def as_utf8(data: bytes, where: str, encoding: str | None) -> bytes:
     """The text as UTF-8. Bytes of an undeclared code page stay as they are, for `western_text`."""
     for magic, kind in _OTHER_FORMATS.items():
         if data.startswith(magic):
-            raise InputError(f"{where}: this is {kind}; logs are CSV, TSV, PX4 ULog or Crazyflie uSD files")
+            raise InputError(f"{where}: this is {kind}, not a text table; {_FORMATS}")
     if data.startswith(codecs.BOM_UTF8):
         return data[len(codecs.BOM_UTF8) :]
     encoding = _marked_encoding(data) or encoding
@@ -47,7 +46,7 @@ def as_utf8(data: bytes, where: str, encoding: str | None) -> bytes:
             raise InputError(f"{where}: not valid {encoding} text: {error}") from None
     head = data[:4096].rstrip(b"\0")
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > 0.02 * len(head) + 2:
-        raise InputError(f"{where}: a binary file that is neither a PX4 ULog nor a Crazyflie uSD log")
+        raise InputError(f"{where}: a binary file of no known format; {_FORMATS}")
     return data
 
 

@@ -67,6 +67,7 @@ _OVER_WINDOW = {
     "moving_mean": series.moving_mean,
     "moving_std": series.moving_std,
     "moving_rms": series.moving_rms,
+    "timeout": series.timeout,
 }
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -102,7 +103,7 @@ class _IsLabel:
 class _Call:
     function: Callable[..., Any]
     arguments: tuple[_Node, ...]
-    kind: str = "value"  # or "test", or "over time"
+    kind: str = "value"  # or "test", "over time" or "either"
 
 
 _Node = _Call | _IsLabel | str | float
@@ -125,6 +126,17 @@ class Formula:
         """Those of its signals that it compares with text."""
         return {leaf.signal for leaf in _leaves(self.root) if isinstance(leaf, _IsLabel)}
 
+    def chosen(self, has: Callable[[str], object]) -> Formula:
+        """The formula with each `either` replaced by its first argument whose signals the log `has`."""
+        node = self.root
+        if not isinstance(node, _Call):
+            return self
+        options = (Formula(argument).chosen(has) for argument in node.arguments)
+        if node.kind != "either":
+            return Formula(replace(node, arguments=tuple(option.root for option in options)))
+        found = next((option for option in options if all(map(has, option.signals))), None)
+        return found or Formula(node.arguments[0]).chosen(has)
+
     def evaluate(self, signal: Callable[[str, str | None], Series]) -> Series | float:
         """Its value over time. Each part is worked out on its own signals' clock before parts are joined.
 
@@ -138,6 +150,8 @@ class Formula:
         arguments = [Formula(argument).evaluate(signal) for argument in node.arguments]
         with np.errstate(all="ignore"):
             if node.kind == "over time":
+                if not isinstance(arguments[0], Series):  # `either` fell back on a number
+                    return math.nan
                 return node.function(*arguments)
             result = series.combine(node.function, arguments)
         return replace(result, blend="hold") if node.kind == "test" and isinstance(result, Series) else result
@@ -229,16 +243,20 @@ def _function(name: str, arguments: tuple[_Node, ...]) -> _Call:
         if len(arguments) != 1 or not Formula(arguments[0]).signals:
             raise InputError(f"{name} takes one signal")
         return _Call(_OVER_TIME[name], arguments, "over time")
+    if name == "either":
+        if len(arguments) < 2:
+            raise InputError("either takes two or more formulas")
+        return _Call(lambda first, *_: first, arguments, "either")
     if name in _OVER_WINDOW:
         signals = [Formula(argument).signals for argument in arguments]
         if len(arguments) != 2 or not signals[0] or signals[1]:
             raise InputError(f"{name} takes a signal and a number of seconds")
         seconds = Formula(arguments[1]).evaluate(None)  # type: ignore[arg-type]
         if not isinstance(seconds, float) or not 0 < seconds < math.inf:
-            raise InputError(f"the window of {name} must be above 0 seconds")
+            raise InputError(f"the time in {name} must be above 0 seconds")
         return _Call(_OVER_WINDOW[name], (arguments[0], seconds), "over time")
     if name not in _FUNCTIONS:
-        known = nearest(name, [*_FUNCTIONS, *_OVER_TIME, *_OVER_WINDOW], 3)
+        known = nearest(name, [*_FUNCTIONS, *_OVER_TIME, *_OVER_WINDOW, "either"], 3)
         raise InputError(f"there is no function {name!r} (nearest: {known}); {_BACKTICKS}")
     count, function = _FUNCTIONS[name]
     if len(arguments) != count:

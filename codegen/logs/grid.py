@@ -24,10 +24,11 @@ class Grid:
     tolerance: float  # times this close are the same time
 
 
-def step_grid(anchor: Series, signals: Sequence[Series], dt: float, where: str) -> Grid:
+def step_grid(anchor: Series, signals: Sequence[Series], dt: float, where: str, exact: bool) -> Grid:
     """Steps through each stretch that all signals cover, starting it afresh on a sample of `anchor`.
 
     If the anchor is already sampled at the step, its own times are used, so that it is not interpolated.
+    That loses the rows that are off the step, of which a log that should be `exact` may have more.
     """
     size = float(np.abs(np.median(anchor.t))) if len(anchor.t) else 0.0
     tolerance = min(max(1e-6 * dt, 4 * float(np.spacing(size))), 0.01 * dt)
@@ -35,7 +36,7 @@ def step_grid(anchor: Series, signals: Sequence[Series], dt: float, where: str) 
     first = np.searchsorted(anchor.t, starts)
     last = np.searchsorted(anchor.t, ends, side="right")
     first, last, ends = first[last > first], last[last > first], ends[last > first]
-    on_step = _is_on_step(anchor, dt)
+    on_step = _is_on_step(anchor, dt, 0.9 if exact else 0.97)
     lengths = last - first if on_step else np.floor((ends - anchor.t[first]) / dt) + 1
     if lengths.sum() > MAX_ROWS:
         raise InputError(
@@ -48,9 +49,9 @@ def step_grid(anchor: Series, signals: Sequence[Series], dt: float, where: str) 
     return Grid(t, (np.diff(span) == 0) & (np.abs(np.diff(t) - dt) <= JITTER * dt), tolerance)
 
 
-def _is_on_step(signal: Series, dt: float) -> bool:
+def _is_on_step(signal: Series, dt: float, share: float) -> bool:
     errors = np.diff(signal.t)[signal.joined] / dt - 1
     close = np.abs(errors) <= JITTER
-    if not close.any() or close.mean() < 0.9:
+    if not close.any() or close.mean() < share:
         return False
     return bool(abs(errors[close].mean()) <= _DRIFT + 3 * errors[close].std() / np.sqrt(close.sum()))

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 
 from ...runtime.errors import InputError
 from .encoding import printable
-from .limits import MAX_COLUMNS, MAX_LINE_BYTES
+from .limits import MAX_ARRAY_LENGTH, MAX_COLUMNS, MAX_LINE_BYTES
 from .names import split_unit, tidy
-from .numbers import decimal_mark, looks_numeric
+from .numbers import array_cells, decimal_mark, looks_numeric
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
+_CAPTIONS = ("Type", "Name", "ID", "Parent")  # of the rows of a header from Motive
 _SAMPLE_ROWS = 300
 _UNIT = re.compile(r"[(\[].*[)\]]|-|%|°\w?|([mckuµn]?(m|s|g|N|V|A)|sec|rad|deg|Hz|rpm|Nm|Pa|W|K)([/^²].*)?")
 
@@ -26,10 +27,12 @@ class Layout:
 
     separator: str
     names: tuple[str, ...]
+    full_names: tuple[str, ...]  # with what the rows above the names say of each column
     units: tuple[str, ...]
     header_end: int
     decimal: str
     ragged: bool  # rows often stop short of the last column
+    arrays: dict[int, int]  # the length of the arrays in the columns that hold one in each cell
 
 
 def records(data: bytes, separator: str, where: str) -> Iterator[tuple[int, list[str]]]:
@@ -51,7 +54,7 @@ def records(data: bytes, separator: str, where: str) -> Iterator[tuple[int, list
 
 def _swallowed_rows(row: list[str], separator: str) -> bool:
     """Whether a quoted cell of several lines holds rows of the table, and not a note."""
-    later_lines = (line for cell in row for line in cell.split("\n")[1:])
+    later_lines = (line for cell in row if not array_cells(cell) for line in cell.split("\n")[1:])
     return any(separator in line and any(map(looks_numeric, line.split(separator))) for line in later_lines)
 
 
@@ -73,7 +76,13 @@ def find_layout(data: bytes, where: str) -> Layout:
             readings.append((0, error))
             continue
         rows = [(line, row) for line, row in rows if row]
-        score = sum(len(cell) for _, row in rows if len(row) > 1 for cell in row if looks_numeric(cell))
+        score = sum(
+            len(cell)
+            for _, row in rows
+            if len(row) > 1
+            for cell in row
+            if looks_numeric(cell) or array_cells(cell)
+        )
         # Spaces also split the names and labels of tables that have another separator.
         score = (score + 1) // 2 if separator == " " else score
         try:
@@ -104,7 +113,8 @@ def _layout(rows: list[tuple[int, list[str]]], separator: str, where: str) -> La
         raise InputError(f"{where}: no rows of numbers were found")
     widths = Counter(len(row) for (_, row), is_data in zip(rows, numeric, strict=True) if is_data)
     width = max(widths, key=lambda cells: (widths[cells] * cells, cells))
-    place = _header_place([row for _, row in rows], numeric, width)
+    captured = next((i for i, (_, row) in enumerate(rows[:-1]) if _is_capture_header(row)), None)
+    place = _header_place([row for _, row in rows], numeric, width) if captured is None else captured
     if place is None:
         raise InputError(f"{where}: no header was found; a row above the numbers must name the columns")
     line, header = rows[place]
@@ -122,7 +132,36 @@ def _layout(rows: list[tuple[int, list[str]]], separator: str, where: str) -> La
         raise InputError(f"{where}, line {line}: {len(names)} names for rows of {width} cells{cause}")
     decimal = decimal_mark((cell for _, row in body for cell in row), separator)
     ragged = sum(len(row) < len(names) for _, row in body) > 0.05 * len(body)
-    return Layout(separator, tuple(names), tuple(units), line, decimal, ragged)
+    is_layered = captured is not None or len({*names} - {""}) < len(names) - names.count("")
+    full_names = _full_names(names, rows[: place + 1]) if is_layered else names
+    arrays: dict[int, int] = {}
+    for _, row in body:
+        for column, cell in enumerate(row[: len(names)]):
+            if cell.endswith((")", "]", "}")) and 0 < (length := len(array_cells(cell))) <= MAX_ARRAY_LENGTH:
+                arrays[column] = max(arrays.get(column, 0), length)
+    return Layout(separator, tuple(names), tuple(full_names), tuple(units), line, decimal, ragged, arrays)
+
+
+def _is_capture_header(row: list[str]) -> bool:
+    """Whether these are the names in an export from OptiTrack's Motive or from Vicon."""
+    return len(row) > 2 and row[0] == "Frame" and row[1].startswith(("Time", "Sub Frame"))
+
+
+def _full_names(names: list[str], rows: list[tuple[int, list[str]]]) -> list[str]:
+    """Names such as "drone.Position.X", from the rows straight above the header, which is the last row."""
+    full = list(names)
+    for (line, row), (below, _) in zip(rows[-2::-1], rows[::-1], strict=False):
+        caption = next((cell for cell in row[:2] if cell in _CAPTIONS), None)
+        if line + 1 != below or len(row) > len(names) or (row[0] and not caption):
+            break
+        if caption not in (None, "Name") or (not caption and all(map(looks_numeric, filter(None, row)))):
+            continue
+        group = ""
+        for place in range(len(names)):
+            cell = tidy(printable(row[place])) if place < len(row) else ""
+            group = "" if cell == caption else cell or group  # one name may span several columns
+            full[place] = ".".join(filter(None, (group, full[place])))
+    return full
 
 
 def _header_place(rows: list[list[str]], numeric: list[bool], width: int) -> int | None:

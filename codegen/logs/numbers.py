@@ -11,6 +11,7 @@ import numpy as np
 
 _NUMBER = re.compile(r"[-+−(]?(\d[\d.,']*\d|\d\.?|[.,]\d+)([eE][-+−]?\d+)?[-)]?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_ARRAY = re.compile(r"""(?:array\((?:'\w', *)?)?[(\[{]([^()\[\]{}]*)[)\]}](?:, *dtype=\w+)?\)?""")
 _WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _NO_VALUE = {"", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "none", "null", "nil", "-nan(ind)"}
 
@@ -22,6 +23,19 @@ class AmbiguousNumber(Exception):
 def looks_numeric(cell: str) -> bool:
     """Whether the cell is a number in any convention."""
     return _NUMBER.fullmatch(cell.strip()) is not None
+
+
+def array_cells(cell: str) -> list[str]:
+    """The numbers in a cell such as "(1.0, 2.0)" or "[1. 2.]"; none if it is anything else."""
+    inside = _ARRAY.fullmatch(cell.strip())
+    cells = re.findall(r"[^\s,;]+", inside[1]) if inside else []
+    if len(cells) == 1 and cell.lstrip().startswith("(") and "," not in cell:
+        return []  # an accountant's negative number
+    is_number = (
+        looks_numeric(part.replace(".e", "e")) or part.lower().lstrip("-") in ("nan", "inf", *_WORDS)
+        for part in cells
+    )
+    return cells if all(is_number) else []
 
 
 def decimal_mark(cells: Iterable[str], separator: str) -> str:

@@ -1,166 +1,123 @@
-"""The files of one run: which signals they hold, and loading the wanted ones on one clock."""
+"""Loading the wanted signals of one run, sorted and on one clock."""
 
 from __future__ import annotations
 
-import re
 from collections import Counter
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ...runtime.errors import InputError
-from .arrays import frame_table
-from .clock import TICKS_PER_SECOND, guess_unit, stated_unit, time_column, unit_by_overlap
-from .columns import ENCODING_ADVICE, Columns
+from .catalogue import Catalogue, Signal
+from .clock import TICKS_PER_SECOND, guess_unit, stated_unit, unit_by_overlap, unit_in_name
+from .columns import Columns
 from .dates import date_seconds
-from .format import LogFormat
+from .format import PLAIN_MARK, LogFormat
 from .formula import parse_formula
-from .names import fold, matches, nearest
+from .gaps import spread_bursts
+from .names import nearest
 from .numbers import restore_single
 from .series import Series
-from .sources import Source, read_bytes, run_pieces
-from .stream import BinaryLog, Stream, in_order
-from .table import Table
-from .ulog import is_ulog, read_ulog
-from .usd import is_usd, read_usd
+from .sources import Source
+from .stream import RESET_COUNTER, Stream, in_order
+from .topics import RECEIVED, Topics
+
+# PX4 counts resets of these too, which leave the vehicle's own state alone.
+_GROUND_COUNTERS = ("dist_bottom", "terrain")
 
 
-@dataclass(frozen=True)
-class Signal:
-    """Where a signal is. `name` is what a formula calls it."""
-
-    name: str
-    part: int  # which table, topic or event
-    group: str  # that part's name, which may be put before the signal's to tell it from a namesake
-    column: str | int
-
-    @property
-    def key(self) -> str:
-        """Its name among the columns of its loaded stream."""
-        return str(self.column)
-
-
-class Recording:
-    """Opens the files of a run, each in the format that its content shows.
-
-    `variables` are the problem's names: a column spelt exactly as one of them is taken for nothing else.
-    """
+class Recording(Catalogue):
+    """A run whose signals can be loaded. `counts` are those of the last `load`."""
 
     def __init__(self, source: Source, form: LogFormat, variables: Collection[str] = ()) -> None:
-        pieces = run_pieces(source)
-        places = [
-            str(piece) if isinstance(piece, Path) else f"table{i + 1}" if pieces[1:] else "the table"
-            for i, piece in enumerate(pieces)
-        ]
-        self.where = "+".join(places)
-        self.form = form
-        self.variables = variables
-        self.kinds: list[str] = []
-        self.signals: list[Signal] = []
-        self.parts: list[Columns | Stream] = []
+        super().__init__(source, form, variables)
         self.counts: Counter[str] = Counter()
-        self.notes: list[str] = []
-        if not pieces:
-            raise InputError("a run needs at least one file")
-        for piece, place in zip(pieces, places, strict=True):
-            if isinstance(piece, Path):
-                self._open(piece)
-            else:
-                self._add_table(frame_table(piece, place), place, "table in memory")
 
-    def _open(self, path: Path) -> None:
-        data, where = read_bytes(path), str(path)
-        if is_ulog(data):
-            self._add_binary(read_ulog(data, where, self.form.time), qualified=True)
-        elif is_usd(data):
-            self._add_binary(read_usd(data, where), qualified=False)
-        else:
-            table = Table(data, where, log=True, encoding=self.form.encoding, decimal=self.form.decimal)
-            self._add_table(table, path.stem, "text table")
+    def load(
+        self, numbers: Iterable[Signal], labels: Iterable[Signal], dt: float, parts: Iterable[int] = ()
+    ) -> dict[int, Stream]:
+        """The parts that hold these signals, and other `parts`, in seconds and sorted.
 
-    def _add_table(self, table: Columns, group: str, kind: str) -> None:
-        self.signals += [
-            Signal(name, len(self.parts), group, i) for i, name in enumerate(table.names) if name
-        ]
-        self.parts.append(table)
-        self.kinds.append(kind)
-
-    def _add_binary(self, log: BinaryLog, qualified: bool) -> None:
-        for group, stream in log.streams.items():
-            prefix = f"{group}." if qualified else ""
-            self.signals += [Signal(prefix + name, len(self.parts), group, name) for name in stream.columns]
-            self.parts.append(stream)
-        self.kinds.append(log.kind)
-        self.counts.update(log.counts)
-        self.notes += log.notes
-
-    def search(self, name: str) -> list[Signal]:
-        """The signals that answer to a name."""
-        names = [signal.name for signal in self.signals]
-        for spelling in (name, re.sub(r"^(\w+)\[0\]\.", r"\1.", name)):
-            if found := matches(spelling, names, self.variables):
-                return [self.signals[i] for i in found]
-        # "imu.wz" is the signal wz of a file such as imu_08.csv, or of a uSD event called imu.
-        group, _, rest = name.partition(".")
-        whole_word = re.compile(rf"(^|[\W_]){re.escape(fold(group))}($|[\W_])")
-        inside = [signal for signal in self.signals if rest and whole_word.search(fold(signal.group))]
-        inside = [signal for signal in inside if fold(signal.group) == fold(group)] or inside
-        return [inside[i] for i in matches(rest, [signal.name for signal in inside])]
-
-    def find(self, name: str, purpose: str) -> Signal:
-        """The one signal of this name."""
-        found = self.search(name)
-        names = [signal.name for signal in self.signals]
-        if not found:
-            advice = (
-                ENCODING_ADVICE if "\ufffd" in "".join(names) else "LogFormat in the problem maps columns"
-            )
-            raise InputError(
-                f"{self.where}: no column {name!r} for {purpose}; nearest: {nearest(name, names)} ({advice})"
-            )
-        if len({signal.part for signal in found}) > 1:
-            choices = " or ".join(f"`{signal.group}.{signal.name}`" for signal in found)
-            raise InputError(
-                f"{self.where}: several signals are called {name!r}; in LogFormat, write {choices}"
-            )
-        if len(found) > 1:
-            places = " and ".join(str(int(signal.column) + 1) for signal in found if signal.key.isdigit())
-            raise InputError(f"{self.where}: columns {places} are each called {name!r}; rename all but one")
-        return found[0]
-
-    def time_columns(self, table: Columns) -> list[int]:
-        """The columns that a table's time is made from."""
-        time = self.form.time
-        if time is None:
-            return [time_column(table, self.variables)[0]]
-        if table.has(time) or not re.search(r"[-+*/`]", time):
-            return [table.place(time)]
-        return [table.place(name) for name in parse_formula(time, "LogFormat.time").signals]
-
-    def load(self, numbers: Iterable[Signal], labels: Iterable[Signal], dt: float) -> dict[int, Stream]:
-        """The parts that hold these signals, in seconds and sorted. `dt` helps to tell a time's unit."""
+        `dt` helps to tell a time's unit. Each part comes with its estimator's reset counters.
+        """
         numbers, labels = list(numbers), list(labels)
+        indices = sorted({*parts, *(signal.part for signal in numbers + labels)})
+        numbers += [counter for index in indices for counter in self.reset_counters(index, numbers)]
+        self.counts = Counter()
         streams: dict[int, Stream] = {}
         unclear = []
-        for index in sorted({signal.part for signal in numbers + labels}):
-            part = self.parts[index]
-            own = [[signal for signal in signals if signal.part == index] for signals in (numbers, labels)]
-            if isinstance(part, Stream):
-                with np.errstate(invalid="ignore"):  # a signalling NaN
-                    columns = {s.key: part.columns[s.key].astype(float) for s in own[0] + own[1]}
-                streams[index] = Stream(part.file, part.t, columns)
-            else:
-                streams[index], in_seconds = self._load_table(part, *own)
+        for index in indices:
+            if isinstance(table := self.parts[index].owner, Columns):
+                own = [
+                    [signal for signal in signals if signal.part == index] for signals in (numbers, labels)
+                ]
+                streams[index], in_seconds = self._load_table(table, *own)
                 unclear += [] if in_seconds else [index]
+        for log in self.logs:
+            wanted = {
+                index: [*dict.fromkeys(signal.key for signal in numbers + labels if signal.part == index)]
+                for index in indices
+                if self.parts[index].owner is log
+            }
+            streams |= self._load_topics(log, wanted, unclear)
         self._settle_units(streams, unclear, dt)
+        is_plain = bool(self.search(PLAIN_MARK))
         for index, stream in streams.items():
             self.counts["rows"] += len(stream.t)
             streams[index], counts = in_order(stream)
             self.counts.update(counts)
             if counts.get("clock_restarts") and len(streams) > 1:
                 raise InputError(f"{stream.file}: the clock starts again part-way; split the log there")
+            if not is_plain and (even := spread_bursts(streams[index], dt)):
+                streams[index] = even
+                self.counts["rows_in_bursts"] += len(even.t)
+                self.notes.append(f"{self.title(index)}: the times come in bursts, and were spread evenly")
+        return streams
+
+    def title(self, index: int) -> str:
+        """A part's file, and its topic if it is one."""
+        part = self.parts[index]
+        return f"{part.owner.where}, {part.name}" if isinstance(part.owner, Topics) else part.owner.where
+
+    def reset_counters(self, index: int, used: Iterable[Signal]) -> list[Signal]:
+        """The signals of a part that change when its `used` ones jump."""
+        names = " ".join(signal.name for signal in used if signal.part == index)
+        return [
+            signal
+            for signal in self.signals_of(index)
+            if signal.name.endswith(RESET_COUNTER)
+            and all(word in names for word in _GROUND_COUNTERS if word in signal.name)
+        ]
+
+    def _load_topics(
+        self, log: Topics, wanted: Mapping[int, list[str]], unclear: list[int]
+    ) -> dict[int, Stream]:
+        """Each topic is timed by its field that `LogFormat.time` names, if it has one."""
+        topics = {self.parts[index].name: index for index in wanted}
+        time = None if self.form.time in log.clock_names else self.form.time
+        timed = [topic for topic in topics if time in log.fields(topic)]
+        is_a_tables = any(isinstance(part.owner, Columns) for part in self.parts)
+        if time and topics and not timed and not is_a_tables:
+            close = nearest(
+                time, [*log.clock_names, *(name for topic in topics for name in log.fields(topic))], 3
+            )
+            raise InputError(
+                f"{log.where}: LogFormat.time: no topic that is read has {time!r}; nearest: {close}"
+            )
+        loaded = log.load({topic: wanted[i] + [str(time)] * (topic in timed) for topic, i in topics.items()})
+        self.counts.update(log.counts)
+        self.notes += [note for note in dict.fromkeys(log.notes) if note not in self.notes]
+        streams = {}
+        for topic, stream in loaded.items():
+            with np.errstate(invalid="ignore"):  # a signalling NaN
+                columns = {name: values.astype(float) for name, values in stream.columns.items()}
+            t = stream.t
+            if time and topic in timed:
+                unit = "s" if time == RECEIVED else self.form.time_unit or log.time_unit or unit_in_name(time)
+                t = columns[time] / TICKS_PER_SECOND[unit or "s"]
+                unclear += [] if unit or not len(t) else [topics[topic]]
+            streams[topics[topic]] = replace(stream, t=t, columns=columns)
         return streams
 
     def _load_table(self, table: Columns, numbers: list[Signal], labels: list[Signal]) -> tuple[Stream, bool]:

@@ -19,7 +19,7 @@ class Series:
     t: np.ndarray
     values: np.ndarray
     joined: np.ndarray
-    period: float  # the usual time between samples of the slowest signal in it
+    period: float  # the mean time between samples of the slowest signal in it
     blend: Blend = "linear"
 
     def before(self, times: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
@@ -94,11 +94,6 @@ def usual_interval(t: np.ndarray) -> float:
     intervals = np.diff(t)
     intervals = intervals[intervals > 0]
     return float(np.quantile(intervals, 0.5, method="lower")) if len(intervals) else 0.0
-
-
-def longest_interval(period: float, dt: float) -> float:
-    """The longest time between samples that is no gap. One lost sample is a gap, unless far below a step."""
-    return max(1.75 * period, 0.5 * dt)
 
 
 def combine(function: Callable[..., np.ndarray], operands: Sequence[Series | float]) -> Series | float:
@@ -182,3 +177,28 @@ def moving_std(signal: Series, seconds: float) -> Series:
     centred = replace(signal, values=signal.values - np.median(signal.values))
     mean, rms = moving_mean(centred, seconds), moving_rms(centred, seconds)
     return replace(signal, values=np.sqrt(np.maximum(rms.values**2 - mean.values**2, 0.0)))
+
+
+def timeout(signal: Series, seconds: float) -> Series:
+    """A command that holds for up to `seconds` and is then 0, as under a watchdog. It has no gaps."""
+    signal = signal.only(np.isfinite(signal.values))
+    lapsed = np.flatnonzero(np.diff(signal.t) > seconds * (1 + 1e-6))
+    t = np.insert(signal.t, lapsed + 1, signal.t[lapsed] + seconds)
+    return Series(
+        t, np.insert(signal.values, lapsed + 1, 0.0), np.ones(len(t), bool)[1:], signal.period, "hold"
+    )
+
+
+def continuous_quaternion(parts: Sequence[Series | float]) -> list[Series | float]:
+    """The four parts on one clock, with the sign that never jumps and starts with a scalar part above 0."""
+    aligned = [combine(lambda *values, i=i: values[i] + 0 * sum(values), parts) for i in range(4)]
+    signals = [part for part in aligned if isinstance(part, Series)]
+    if not signals:
+        return aligned
+    q = np.array([signal.values for signal in signals])
+    sound = np.linalg.norm(q, axis=0) > 0.1  # trackers write zeros for a body that they have lost
+    q = q[:, sound]
+    turns = np.append(q[0, :1], (q[:, 1:] * q[:, :-1]).sum(axis=0))
+    q *= np.cumprod(np.where(turns < 0, -1.0, 1.0))
+    blend: Blend = "hold" if signals[0].blend == "hold" else "linear"
+    return [replace(s.only(sound), values=values, blend=blend) for s, values in zip(signals, q, strict=True)]

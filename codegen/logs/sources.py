@@ -62,7 +62,8 @@ def run_files(source: str | Path | Sequence[str | Path]) -> list[Path]:
     files, start = [], 0
     if not os.path.exists(source):
         for sign in re.finditer(r"[+,]", source):
-            if os.path.isfile(os.path.expanduser(source[start : sign.start()])):
+            path = Path(os.path.expanduser(source[start : sign.start()]))
+            if os.path.isfile(path) or (sign.start() > start and os.path.exists(path / "metadata.yaml")):
                 files.append(source[start : sign.start()])
                 start = sign.end()
     # A shell leaves "~" alone after "MODE=" or "+".
@@ -80,7 +81,7 @@ def read_bytes(path: Path) -> bytes:
             # A pipe has no size.
             data = file.read(size or MAX_FILE_BYTES + 1) if size or not path.is_file() else b""
     except IsADirectoryError:
-        raise InputError(f"{path}: is a folder; name the files in it") from None
+        raise InputError(f"{path}: is a folder, and no ROS bag; name the files in it") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
     if len(data) > MAX_FILE_BYTES:

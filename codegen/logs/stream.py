@@ -4,33 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .names import tidy_label
+
+RESET_COUNTER = "reset_counter"
+"""A column whose name ends so changes when an estimator makes its estimate jump."""
 _RESTART_ROWS = 8
 _MAX_RESTARTS = 1000
 
 
 @dataclass(frozen=True)
 class Stream:
-    """A table, a ULog topic or a uSD event, with its rows as the file has them. NaN is a missing value."""
+    """A table or a topic, with its rows as the file has them. NaN is a missing value."""
 
     file: str
     t: np.ndarray  # seconds
     columns: Mapping[str, np.ndarray]
-    labels: Mapping[str, list[str]] = field(
-        default_factory=dict
-    )  # for columns of codes, what each stands for
+    labels: Mapping[str, list[str]] = field(default_factory=dict)  # what a column's codes stand for
 
-
-@dataclass(frozen=True)
-class BinaryLog:
-    """A decoded binary file: its streams by topic or event, and what was amiss."""
-
-    kind: str
-    streams: Mapping[str, Stream]
-    counts: Mapping[str, int]
-    notes: tuple[str, ...]
+    @classmethod
+    def of(cls, file: str, t: ArrayLike, values: Mapping[str, Any]) -> Stream:
+        """A stream from arrays of numbers and lists of texts. An empty text is a missing value."""
+        columns, labels = {}, {}
+        for name, column in values.items():
+            if isinstance(column, list):
+                seen: dict[str, int] = {}
+                texts = (tidy_label(text) if isinstance(text, str) else "" for text in column)
+                column = [seen.setdefault(text, len(seen)) if text else np.nan for text in texts]
+                labels[name] = list(seen)
+            columns[name] = np.asarray(column)
+        return cls(file, np.asarray(t), columns, labels)
 
 
 def in_order(stream: Stream) -> tuple[Stream, dict[str, int]]:

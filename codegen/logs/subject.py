@@ -13,6 +13,7 @@ class Subject(Protocol):
     variables: tuple[str, ...]
     parameters: dict[str, float]
     angle_indices: list[int]
+    quaternion_indices: list[list[int]]
     dt: float
     delay: float
     log: LogFormat

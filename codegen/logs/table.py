@@ -14,10 +14,11 @@ from .encoding import as_utf8
 from .layout import find_layout, records
 from .limits import MAX_ROWS
 from .names import quoted, tidy
-from .numbers import AmbiguousNumber, looks_numeric, parse_numbers
+from .numbers import AmbiguousNumber, array_cells, looks_numeric, parse_numbers
 from .sources import read_bytes
 
 _CELLS_AT_ONCE = 200_000
+_QUOTED_ARRAY = re.compile(r'"[(\[a][^"]*[)\]]"')
 
 
 class Table(Columns):
@@ -44,15 +45,21 @@ class Table(Columns):
         if max(self._data.count(b"\n"), self._data.count(b"\r")) > MAX_ROWS:
             raise InputError(f"{where}: more than the limit of {MAX_ROWS:,} rows; split the log")
         self._layout = find_layout(self._data, where)
-        self.names = self._layout.names
-        self.units = self._layout.units
+        layout = self._layout
+        # After the file's own columns come the elements of those that hold an array in each cell.
+        self._elements = [(place, i) for place, length in layout.arrays.items() for i in range(length)]
+        self.names = (
+            *layout.full_names,
+            *(f"{layout.full_names[place]}[{i}]" for place, i in self._elements),
+        )
+        self.units = (*layout.units, *[""] * len(self._elements))
+        self.short_names = () if layout.full_names == layout.names else layout.names
         self._decimal = decimal or self._layout.decimal
         self._lines: np.ndarray | None = None
         self._numbers: dict[int, np.ndarray] = {}
         self._texts: dict[int, tuple[np.ndarray, list[str]]] = {}
-        self._unreadable: dict[
-            int, tuple[int, int, str]
-        ] = {}  # how many cells; the first one's line and text
+        # How many cells of a column are not numbers; the first one's line and text.
+        self._unreadable: dict[int, tuple[int, int, str]] = {}
         if log and not self._data.endswith((b"\n", b"\r")):
             self._drop_cut_line()
 
@@ -101,6 +108,8 @@ class Table(Columns):
         all_lines = []
         for lines, rows in self._chunks():
             all_lines.append(np.array(lines))
+            if max([0, *values, *codes]) >= len(self._layout.names):
+                self._add_elements(rows)
             for place, parts in values.items():
                 parts.append(self._convert([row[place] for row in rows], lines, place))
             for place, known in seen.items():
@@ -112,6 +121,12 @@ class Table(Columns):
             place, parts = values.popitem()
             self._numbers[place] = np.concatenate(parts)
         self._texts |= {place: (np.concatenate(parts), list(seen[place])) for place, parts in codes.items()}
+
+    def _add_elements(self, rows: list[list[str]]) -> None:
+        for row in rows:
+            del row[len(self._layout.names) :]
+            for place, length in self._layout.arrays.items():
+                row += [*array_cells(row[place]), *[""] * length][:length]
 
     def _cell_at(self, row: int, place: int) -> str:
         return self._at(self.lines[row], place)
@@ -135,15 +150,15 @@ class Table(Columns):
 
     def _chunks(self) -> Iterator[tuple[list[int], list[list[str]]]]:
         """The data rows, all as wide as the header, with their line numbers."""
-        width, header_end = len(self.names), self._layout.header_end
-        first_name, damaged = self.names[0], 0
+        names, header_end = self._layout.names, self._layout.header_end
+        width, damaged = len(names), 0
         lines: list[int] = []
         rows: list[list[str]] = []
         for line, row in records(self._data, self._layout.separator, self.where):
             if line <= header_end:
                 continue
             if len(row) != width or not row[0][:1].isdigit():
-                if self._is_filler(row) or (row[0] == first_name and tuple(map(tidy, row)) == self.names):
+                if self._is_filler(row) or (row[0] == names[0] and tuple(map(tidy, row)) == names):
                     continue
                 if any(map(str.strip, row[width:])):
                     if not self._log:
@@ -156,7 +171,7 @@ class Table(Columns):
                 row += [""] * (width - len(row))
             lines.append(line)
             rows.append(row)
-            if len(rows) * width >= _CELLS_AT_ONCE:
+            if len(rows) * len(self.names) >= _CELLS_AT_ONCE:
                 yield lines, rows
                 lines, rows = [], []
         self.counts["damaged_rows"] = damaged
@@ -167,7 +182,7 @@ class Table(Columns):
         """Whether the row is blank, a comment, or a line of words such as a footer."""
         if not "".join(row).strip() or row[0].startswith(("# ", "//")):
             return True
-        return len(row) < len(self.names) and not any(map(looks_numeric, row))
+        return len(row) < len(self._layout.names) and not any(map(looks_numeric, row))
 
     def _drop_cut_line(self) -> None:
         """Drops a last line that has no line end, unless it looks as whole as the lines before it."""
@@ -176,12 +191,12 @@ class Table(Columns):
         tail = self._data[max(0, start - 50_000) :].decode(errors="replace").splitlines()[1:]
         if len(tail) < 2:
             return
-        *earlier, last = (line.split(separator) for line in tail[-200:])
+        *earlier, last = (_QUOTED_ARRAY.sub('""', line).split(separator) for line in tail[-200:])
         earlier = [row for row in earlier if any(map(looks_numeric, row))]
         if not earlier or not tail[-1].strip():
             return
         ends = [row[-1].strip() for row in earlier if len(row) == len(last)]
-        is_short = len(last) < min(len(self.names), len(earlier[-1]))
+        is_short = len(last) < min(len(self._layout.names), len(earlier[-1]))
         if is_short or tail[-1].count('"') % 2 or _is_cut(last[-1].strip(), ends):
             self._data = self._data[:start]
             self.counts["cut_off_rows"] = 1

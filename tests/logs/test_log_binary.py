@@ -1,14 +1,16 @@
 """Crazyflie uSD logs and PX4 ULogs, and the `logs` command."""
 
 import json
+import zlib
 
 import numpy as np
 import pytest
 from pyulog import ULog
 from scipy.spatial.transform import Rotation
 
-from hgpmpc.codegen import load_problem
+from hgpmpc.codegen import LogFormat, load_problem
 from hgpmpc.codegen.logs import read_log
+from hgpmpc.codegen.logs.recording import Recording
 from hgpmpc.runtime.errors import InputError
 from hgpmpc.sim.examples import example_file
 
@@ -60,13 +62,79 @@ def test_a_ulog_agrees_with_pyulog_and_scipy(shared):
 
     north, east, down = (logged("vehicle_local_position", axis) for axis in "xyz")
     np.testing.assert_allclose(log.x[:, :3].T, [east, north, -down], atol=1e-5)
-    motors = np.mean([logged("actuator_outputs", f"output[{i}]", 1) for i in range(4)], axis=0)
-    assert np.median(np.abs(log.u[:, 3] - (motors / 1000 - 1))) < 0.003
+    assert np.median(np.abs(log.u[:, 3] + logged("vehicle_rates_setpoint", "thrust_body[2]"))) < 0.003
     ned = Rotation.from_quat(np.array([logged("vehicle_attitude", f"q[{i}]") for i in (1, 2, 3, 0)]).T)
     enu = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]]) @ ned.as_matrix() @ np.diag([1, -1, -1])
     ours = Rotation.from_euler("ZYX", np.column_stack([log.x[:, 6], log.u[:, 1], log.u[:, 0]]))
     assert np.median((ours.inv() * Rotation.from_matrix(enu)).magnitude()) < 0.01
     assert 380 < log.usable.sum() < 410
+    # The estimator resets in the air.
+    assert log.counts["estimator_resets"] == 2
+    assert not np.any(log.usable & (log.t[:-1] < 679.0) & (log.t[1:] > 679.0))
+
+
+def test_a_ulogs_topics_and_fields_are_those_of_pyulog(shared):
+    for path in (shared / "data/px4").glob("*.ulg"):
+        decoded = {
+            f"{topic.name}{f'[{topic.multi_id}]' if topic.multi_id else ''}.{field}"
+            for topic in ULog(str(path)).data_list
+            for field in topic.data
+            if "_padding" not in field
+        }
+        assert decoded <= {signal.name for signal in Recording(path, LogFormat()).all_signals()[0]}
+
+
+@pytest.mark.parametrize(("name", "seconds"), [("mission1", 39), ("quad-1.16", 54), ("sih-offboard", 70)])
+def test_the_px4_example_reads_each_version(name, seconds, shared):
+    log = read_log(shared / f"data/px4/{name}.ulg", load_problem(example_file("px4")))
+    assert log.usable.sum() > 10 * seconds and not log.notes
+    assert 0.2 < np.median(log.u[:, 3]) < 0.7
+
+
+ULOG_COLUMNS = {"x": "pos.x", "v": "pos.v", "u": "cmd.u"}
+
+
+@pytest.mark.parametrize(("counter", "resets"), [("xy_reset_counter", 1), ("dist_bottom_reset_counter", 0)])
+def test_no_pair_spans_an_estimators_reset(counter, resets, ulog, read):
+    s = 0.01 * np.arange(300)
+    after = 1.0 * (s > 1.515)
+    position = {"x": s + 5 * after * resets, "v": s, counter: after}
+    log = read(ulog({"pos": (s, position), "cmd": (s, {"u": s})}), columns=ULOG_COLUMNS)
+    assert log.counts.get("estimator_resets", 0) == resets and (~log.usable).sum() == resets
+    np.testing.assert_allclose(np.diff(log.x[:, 0])[log.usable], 0.05, atol=1e-5)
+    assert read({"t": s, "u": s, **position}).digest == log.digest
+
+
+def test_topics_on_two_clocks_are_refused_with_both(ulog, read):
+    s = 100 + 0.02 * np.arange(50)
+    with pytest.raises(InputError, match="different clocks.*cmd covers 1700000100 to .*pos covers 100 to"):
+        read(ulog({"pos": (s, {"x": s, "v": s}), "cmd": (s + 1.7e9, {"u": s})}), columns=ULOG_COLUMNS)
+
+
+def test_a_time_field_is_used_where_it_exists_and_must_exist(ulog, usd, read):
+    s = 1 + 0.05 * np.arange(50)
+    data = ulog({"pos": (s, {"timestamp_sample": 1e6 * s - 1e4, "x": s, "v": s}), "cmd": (s, {"u": s})})
+    assert read(data, columns=ULOG_COLUMNS, time="timestamp_sample").t[0] == pytest.approx(1.04)
+    with pytest.raises(InputError, match="LogFormat.time.*nearest: 'timestamp_sample'"):
+        read(data, columns=ULOG_COLUMNS, time="timestamp_sampel")
+    with pytest.raises(InputError, match="LogFormat.time"):
+        read(usd(), time="tick")
+
+
+def test_a_usd_log_may_list_an_event_twice(usd, read):
+    data, second = usd()[:-4], b"\x0c\0marker\0\x02\0mode(B)\0other(f)\0"
+    end = data.index(b"mode(B)\0") + 8
+    data = data[:3] + b"\x03\0" + data[5:end] + second + data[end:]
+    assert read(data + zlib.crc32(data).to_bytes(4, "little")).digest == read(usd()).digest
+
+
+def test_a_log_of_topics_is_summed_up_by_topic(hgpmpc, shared):
+    path = shared / "data/px4/quad-1.16.ulg"
+    lines = hgpmpc("logs", path).stdout.splitlines()
+    assert len(lines) < 25 and any(
+        line.split()[:3] == ["vehicle_attitude", "1247", "20.01"] for line in lines
+    )
+    assert "vehicle_attitude.q[3]" in hgpmpc("logs", path, "--all").stdout
 
 
 def test_a_cut_off_ulog_reads_and_a_wrong_name_gets_the_nearest(shared, read):

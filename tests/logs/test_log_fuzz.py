@@ -10,7 +10,9 @@ import struct
 import zlib
 
 import numpy as np
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 from hgpmpc.codegen import LogFormat
 from hgpmpc.codegen.logs import read_log, read_table
@@ -45,6 +47,8 @@ def damage(data, chance):
 
 
 def is_read(path, problem):
+    with contextlib.suppress(InputError):
+        summarise(path, LogFormat(), brief=True)
     with contextlib.suppress(InputError):
         summarise(path, LogFormat())
     try:
@@ -93,6 +97,29 @@ def test_usd_logs(usd, save, cart):
     assert 0.1 * CASES < good < 3 * CASES
 
 
+@pytest.mark.parametrize("kind", ["ulog", "dataflash", "tlog", "ros1", "mcap", "sqlite3", "parquet"])
+def test_binary_logs(kind, ulog, dataflash, tlog, bag, save, cart, plain, tmp_path):
+    t, fields = plain["t"] + 1, {"x": plain["x"], "y": plain["v"], "z": plain["u"]}
+    rows = [(time, {name: values[k] for name, values in fields.items()}) for k, time in enumerate(t)]
+    topic = "LOCAL_POSITION_NED" if kind == "tlog" else "POS"
+    if kind in ("ulog", "dataflash"):
+        data = (ulog if kind == "ulog" else dataflash)({topic: (t, fields)})
+    elif kind == "tlog":
+        data = tlog([(time, 1, topic, row) for time, row in rows])
+    elif kind == "parquet":
+        parquet.write_table(pa.table({"t": t, topic: [row for _, row in rows]}), tmp_path / "whole")
+        data = (tmp_path / "whole").read_bytes()
+    else:
+        path = bag(
+            tmp_path / "bag", [(time, topic, "geometry_msgs/msg/Point", row) for time, row in rows], kind
+        )
+        data = (path if path.is_file() else next(path.glob("bag.*"))).read_bytes()
+    problem = cart({"columns": {name: f"{topic}.{field}" for name, field in zip("xvu", "xyz", strict=True)}})
+    chance = random.Random(kind)
+    assert is_read(save(data), problem)
+    assert sum(is_read(save(damage(data, chance)), problem) for _ in range(CASES // 2)) < CASES // 2
+
+
 def test_formulas(save, cart, plain):
     path, problem, chance, good = save(plain), cart(), random.Random(0), 0
     seeds = [
@@ -100,6 +127,7 @@ def test_formulas(save, cart, plain):
         "integral(x) / derivative(unwrap(v))",
         "x * 2 + v",
         "t != 'a'",
+        "either(a, moving_std(x, 0.3)) + timeout(u, 1)",
     ]
     for _ in range(3 * CASES):
         text = damage(chance.choice(seeds).encode(), chance).decode(errors="replace")

@@ -1,25 +1,33 @@
 """A PX4 multicopter commanded by tilt, yaw rate and thrust, learnt from its ULog.
 
-Written for a PX4 1.12 flight from Aerialist (Khatiri, Panichella and Tonella, ICSE 2024):
+It reads the logs of PX4 1.12 to 1.16. With `--from flight.ulg`, `init` measures your own vehicle instead.
 
-    hgpmpc fit problem.py flight=mission1.ulg -o model
+    hgpmpc fit problem.py flight=flight.ulg -o model
 """
 
 import casadi as ca
 
 from hgpmpc.codegen import LogFormat, Problem
 
-GRAVITY, HOVER = 9.81, 0.425  # HOVER: the mean motor command that carries this vehicle
+GRAVITY = 9.81
+HOVER = 0.5  # PX4's default for the thrust that carries a vehicle; the GP of vz learns how far off it is
 LOCAL = "vehicle_local_position"
 QUATERNION = ", ".join(f"vehicle_attitude.q[{i}]" for i in range(4))
-MOTORS = " + ".join(f"actuator_outputs[1].output[{i}]" for i in range(4))  # pulses of 1000 to 2000 µs
+FLYING = f"either(not vehicle_land_detected.landed, {LOCAL}.z < -0.3)"
+# Which of these a log holds depends on the version and on the logging profile.
+THRUSTS = [
+    "-vehicle_rates_setpoint.thrust_body[2]",
+    "-vehicle_thrust_setpoint.xyz[2]",
+    "actuator_controls_0.control[3]",
+    "-vehicle_attitude_setpoint.thrust_body[2]",
+]
 
 
 def dynamics(x, u):
-    yaw, roll, pitch, lift = x[6], u[0], u[1], GRAVITY * u[3] / HOVER
-    ahead, left = lift * ca.cos(roll) * ca.sin(pitch), -lift * ca.sin(roll)
+    yaw, roll, pitch = x[6], u[0], u[1]
+    ahead, left = GRAVITY * ca.tan(pitch), -GRAVITY * ca.tan(roll) / ca.cos(pitch)  # as in level flight
     east, north = ca.cos(yaw) * ahead - ca.sin(yaw) * left, ca.sin(yaw) * ahead + ca.cos(yaw) * left
-    return ca.vertcat(x[3:6], east, north, lift * ca.cos(roll) * ca.cos(pitch) - GRAVITY, u[2])
+    return ca.vertcat(x[3:6], east, north, GRAVITY * (u[3] / HOVER * ca.cos(roll) * ca.cos(pitch) - 1), u[2])
 
 
 # PX4's frames are north-east-down and forward-right-down; these are east-north-up and forward-left-up.
@@ -29,8 +37,9 @@ columns |= {
     "roll": f"roll({QUATERNION})",
     "pitch": f"-pitch({QUATERNION})",
     "yaw": f"pi/2 - yaw({QUATERNION})",
+    "yaw_rate": f"-either(vehicle_angular_velocity.xyz[2], derivative(unwrap(yaw({QUATERNION}))))",
+    "thrust": f"either({', '.join(THRUSTS)})",
 }
-columns |= {"yaw_rate": "-vehicle_angular_velocity.xyz[2]", "thrust": f"({MOTORS}) / 4000 - 1"}
 
 problem = Problem(
     name="px4",
@@ -44,5 +53,5 @@ problem = Problem(
     angles=["yaw"],
     residuals={"vx": ["vx", "vy"], "vy": ["vx", "vy"], "vz": ["vz", "thrust"]},
     map_over=["x", "y"],
-    log=LogFormat(columns, keep=f"{LOCAL}.xy_valid and {LOCAL}.z_valid and not vehicle_land_detected.landed"),
+    log=LogFormat(columns, keep=f"{LOCAL}.xy_valid and {LOCAL}.z_valid and {FLYING}"),
 )

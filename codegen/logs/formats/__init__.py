@@ -1,0 +1,1 @@
+"""The binary formats, each told by its first bytes."""
