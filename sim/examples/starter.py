@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import os
+import shlex
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from ...codegen.logs.sources import run_files, split_label
 from ...codegen.problem import Problem
 from ...codegen.problem.file import run_file
 from ...codegen.reference import write_reference
@@ -14,6 +17,7 @@ from ...runtime.files import replace_folder
 from ..scenario import Scenario
 from ..scenario.logs import folder_files, pilot_run, run_seed, training_flights
 from . import description, example_file
+from .from_log import draft_problem, problem_text
 
 
 @dataclass(frozen=True)
@@ -24,13 +28,13 @@ class Starter:
     files: list[str]
     commands: list[str]
     needs_logs: bool
+    findings: tuple[str, ...] = ()  # what was measured in a log
+    warnings: tuple[str, ...] = ()
 
 
 def write_starter(example: str, folder: Path) -> Starter:
     """Copy an example. For one with a scenario, add training logs, a survey log and a reference."""
     source = example_file(example)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, but a folder is needed.")
     files = {
         name: content
         for name, content in folder_files(source.parent).items()
@@ -50,6 +54,18 @@ def write_starter(example: str, folder: Path) -> Starter:
     return Starter(folder, sorted(files), commands, needs_logs=not any(n.startswith("logs/") for n in files))
 
 
+def write_starter_from(log: str, folder: Path) -> Starter:
+    """Write a problem file that fits this log."""
+    label, source = split_label(log)
+    draft = draft_problem(source)
+    files = {"problem.py": problem_text(draft).encode()}
+    _refuse_to_overwrite(folder, files)
+    replace_folder(folder, files)
+    run = (f"{label}=" if label else "") + "+".join(map(os.path.abspath, run_files(source)))
+    commands = [f"hgpmpc fit problem.py {shlex.quote(run)} -o model", "hgpmpc export model -o controller"]
+    return Starter(folder, sorted(files), commands, False, tuple(draft.findings), tuple(draft.warnings))
+
+
 def _write_data(problem: Problem, scenario: Scenario, folder: Path) -> list[str]:
     commands = []
     logs = {f"logs/{name}.csv": flight for name, flight in training_flights(problem, scenario).items()}
@@ -66,6 +82,8 @@ def _write_data(problem: Problem, scenario: Scenario, folder: Path) -> list[str]
 
 
 def _refuse_to_overwrite(folder: Path, files: dict[str, bytes]) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but a folder is needed.")
     for name, content in files.items():
         path = folder / name
         if path.exists() and not (path.is_file() and path.read_bytes() == content):
