@@ -9,25 +9,42 @@ from typing import TYPE_CHECKING, Any
 from .. import runtime as _runtime  # noqa: F401  (makes the modules that have moved importable)
 
 if TYPE_CHECKING:
+    from .export import export as export_controller
     from .logs.format import LogFormat
+    from .model import Model
     from .problem import Problem
     from .problem.file import load_problem
     from .problem.limits import Limit
     from .problem.mapper import MapperSettings
     from .problem.settings import ControllerSettings
+    from .reference.job import make_reference
 
-_MODULES = {
+__all__ = [
+    "ControllerSettings",
+    "Limit",
+    "LogFormat",
+    "MapperSettings",
+    "Model",
+    "Problem",
+    "export_controller",
+    "load_problem",
+    "make_reference",
+]
+_PLACES = {
     "ControllerSettings": "problem.settings",
     "Limit": "problem.limits",
     "LogFormat": "logs.format",
     "MapperSettings": "problem.mapper",
+    "Model": "model",
     "Problem": "problem",
+    "export_controller": "export:export",
     "load_problem": "problem.file",
+    "make_reference": "reference.job",
 }
-__all__ = ["ControllerSettings", "Limit", "LogFormat", "MapperSettings", "Problem", "load_problem"]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
+    if name not in _PLACES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+    module, _, there = _PLACES[name].partition(":")
+    return getattr(importlib.import_module(f".{module}", __name__), there or name)

@@ -24,34 +24,21 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Turn waypoints or a path into a trajectory that the nominal model can follow."""
-    from ...codegen.model import Model
-    from ...codegen.problem.file import load_problem
-    from ...codegen.reference import write_reference
-    from ...codegen.reference.planner import plan_reference
-    from ...codegen.reference.route import read_route
+    from ...codegen.reference.job import make_reference
 
-    if output.resolve() in (route.resolve(), problem.resolve()):
-        raise InputError(f"{output} is an input, and would be overwritten. Choose another -o.")
-    loaded = Model.load(problem).problem if problem.is_dir() else load_problem(problem)
     first = dict(map(_assignment, start or []))
-    wanted, unused = read_route(
-        route, loaded, duration=duration, follow=follow, start=first, headroom=headroom
-    )
     with progress() as show:
         show("Planning", 0, 0)
-        plan = plan_reference(loaded, wanted)
-    write_reference(output, loaded, plan.reference)
-
-    warnings = [f"{route}: column {name!r} is not a state, and is ignored." for name in unused] + [
-        *plan.warnings
-    ]
-    warn(warnings)
+        plan = make_reference(
+            problem, route, output, duration=duration, follow=follow, start=first, headroom=headroom
+        )
+    warn(plan.warnings)
     steps = plan.reference.steps
     if as_json:
-        print_json({"reference": output, "steps": steps, "misses": plan.misses, "warnings": warnings})
+        print_json({"reference": output, "steps": steps, "misses": plan.misses, "warnings": plan.warnings})
     else:
         misses = ", ".join(f"{miss:.2g} in {name}" for name, miss in plan.misses.items())
-        print(f"Wrote {output}: {steps} steps, {steps * loaded.dt:g} s. Largest miss: {misses}.")
+        print(f"Wrote {output}: {steps} steps. Largest miss: {misses}.")
 
 
 def _assignment(text: str) -> tuple[str, float]:

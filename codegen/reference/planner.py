@@ -10,6 +10,8 @@ import numpy as np
 
 from ...runtime.errors import InputError
 from ..problem import Problem
+from ..problem.expansion import Expanded, expand, source_of
+from ..problem.geometry import unwrap
 from ..problem.trim import regulator
 from .route import Route
 from .trajectory import Reference
@@ -32,6 +34,11 @@ class Plan:
     misses: dict[str, float]
     warnings: tuple[str, ...]
 
+    def __repr__(self) -> str:
+        misses = ", ".join(f"{miss:.2g} in {name}" for name, miss in self.misses.items())
+        lines = [f"A reference of {self.reference.steps} steps. Largest miss: {misses}."]
+        return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings)])
+
 
 @dataclass(frozen=True)
 class _Targets:
@@ -43,14 +50,18 @@ class _Targets:
 
 
 def plan_reference(problem: Problem, route: Route) -> Plan:
-    """A trajectory of the nominal model that keeps every limit and stays as near the route as it can."""
+    """A trajectory of the nominal model that keeps every limit and stays as near the route as it can.
+
+    Varying parameters stay at their defaults. Terminal limits play no part: they end a controller's horizon.
+    """
     for name in (*route.states, *route.start):
         if name not in problem.states:
             raise InputError(
                 f"{route.source}: {name!r} is not a state. The states are {', '.join(problem.states)}."
             )
     targets = _targets(problem, route)
-    reference = _solve(problem, route, targets)
+    whole = _solve(expand(problem), route, targets)
+    reference = Reference(whole.x[:, : problem.nx], whole.u)
     errors = np.abs(reference.x[:, targets.states] - targets.values)[targets.due]
     warnings = []
     for j, (name, index) in enumerate(zip(route.states, targets.states, strict=True)):
@@ -71,6 +82,10 @@ def _targets(problem: Problem, route: Route) -> _Targets:
     for j, index in enumerate(states):
         if index in problem.angle_indices:
             points[:, j] = np.unwrap(points[:, j])
+    given = [
+        [states.index(i) for i in group] for group in problem.quaternion_indices if {*group} <= {*states}
+    ]
+    points = unwrap(points, [], given)
     weights = np.diag(problem.Q)[states]
     weights = np.where(weights > 0, weights, np.diag(problem.Q).max() or 1.0)
 
@@ -108,6 +123,7 @@ def _solve(problem: Problem, route: Route, targets: _Targets) -> Reference:
     trim = np.r_[rest.x, rest.u]
     goal = np.tile(trim, (count, 1))
     goal[:, targets.states] = targets.values
+    goal[:, list(problem.weighted_states.values()) if isinstance(problem, Expanded) else []] = 0
     lower, upper = (np.tile(side, (count, 1)) for side in _box(problem, trim, route.headroom))
     for index, value in _start(problem, route, goal[0], lower[0], upper[0]).items():
         lower[0, index] = upper[0, index] = value
@@ -178,10 +194,17 @@ def _constraints(
     """The dynamics, the polytopes and the rate limits: each a column per step, with its two sides."""
     nx, rows = problem.nx, problem.rows
     constraints = [(z[:nx, 1:] - following[:, :-1], np.zeros(nx), np.zeros(nx))]
-    coupled = np.count_nonzero(rows.matrix, axis=1) > 1
+    coupled = (np.count_nonzero(rows.matrix, axis=1) > 1) & ~rows.terminal
     if coupled.any():
-        faces = ca.sparsify(ca.DM(rows.matrix[coupled]))
+        faces = ca.sparsify(ca.DM(rows.matrix[coupled, : z.shape[0]]))
         constraints.append((faces @ z, rows.lower[coupled], rows.upper[coupled]))
+    if isinstance(problem, Expanded) and nx > (measured := problem.source.nx):
+        first = problem.completion(z[:nx, 0], z[nx:, 0], problem.parameter_values)
+        for state, i in problem.input_copies:
+            first[state] = z[nx + i, 0]
+        constraints.append(((z[:nx, 0] - first)[measured:], np.zeros(nx - measured), np.zeros(nx - measured)))
+    for group in problem.quaternion_indices if route.follow else ():  # the model keeps the later rows' norm
+        constraints.append((ca.sumsqr(z[group, 0]), np.ones(1), np.ones(1)))
     per_step = (1 - route.headroom) * problem.dt
     for name, (low, high) in problem.rate_limits.items():
         u = z[problem.variables.index(name), :]
@@ -192,8 +215,9 @@ def _constraints(
 def _box(problem: Problem, trim: np.ndarray, headroom: float) -> tuple[np.ndarray, np.ndarray]:
     """Bounds on each variable, with the limits on a single variable folded in and the inputs drawn in."""
     lower, upper = problem.lower.copy(), problem.upper.copy()
-    for row, low, high in zip(problem.rows.matrix, problem.rows.lower, problem.rows.upper, strict=True):
-        if np.count_nonzero(row) == 1:
+    rows = problem.rows
+    for row, low, high, terminal in zip(rows.matrix, rows.lower, rows.upper, rows.terminal, strict=True):
+        if np.count_nonzero(row) == 1 and not terminal:
             index = np.flatnonzero(row)[0]
             low, high = sorted((low / row[index], high / row[index]))
             lower[index], upper[index] = max(lower[index], low), min(upper[index], high)
@@ -207,7 +231,7 @@ def _start(
     problem: Problem, route: Route, first: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> dict[int, float]:
     """The states that are fixed in the first row."""
-    fixed = {} if route.follow else dict(enumerate(first[: problem.nx].tolist()))
+    fixed = {} if route.follow else dict(enumerate(first[: source_of(problem).nx].tolist()))
     fixed |= {problem.states.index(name): value for name, value in route.start.items()}
     for index, value in fixed.items():
         if not lower[index] <= value <= upper[index]:

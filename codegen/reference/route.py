@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...runtime.errors import InputError
 from ..problem import Problem
-from .trajectory import elapsed_times, read_columns
+from .trajectory import TableSource, elapsed_times, name_of, read_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +71,10 @@ class Route:
         return [name for name in self.points if name != "t"]
 
 
-def read_route(path: str | Path, problem: Problem, **options: Any) -> tuple[Route, list[str]]:
-    """The route in a CSV file of some states and optionally `t`, and the columns left unused."""
-    points, unused = read_columns(path, problem, problem.states)
+def read_route(source: TableSource, problem: Problem, **options: Any) -> tuple[Route, list[str]]:
+    """The route in a table of some states and optionally `t`, and the columns left unused."""
+    path = name_of(source)
+    points, unused = read_columns(source, problem, problem.states)
     if not points.keys() - {"t"}:
         raise InputError(f"{path}: no column is named after a state ({', '.join(problem.states)}).")
-    return Route(points, source=str(path), **options), unused
+    return Route(points, source=path, **options), unused

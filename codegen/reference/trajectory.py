@@ -5,15 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...runtime.errors import InputError
-from ..logs import read_table, write_csv
+from ..logs import Table, read_table, write_csv
+from ..logs.arrays import frame_table
 from ..problem import Problem
 from ..problem.trim import regulator
 
 MAX_STEPS = 1_000_000
+
+TableSource = Any
+"""The path of a CSV file, a data frame, or a mapping of names to columns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +44,22 @@ class Reference:
         """The number of steps from the first row to the last."""
         return len(self.x) - 1
 
+    def __repr__(self) -> str:
+        return f"<Reference: {self.steps} steps, {self.x.shape[1]} states, {self.u.shape[1]} inputs>"
+
     def window(self, k: int, horizon: int) -> tuple[np.ndarray, np.ndarray]:
         """The `x_ref[horizon+1, nx]` and `u_ref[horizon, nu]` that a controller takes at step `k`."""
         rows = np.clip(np.arange(k, k + horizon + 1), 0, self.steps)
         return self.x[rows], self.u[rows[:-1]]
 
 
-def read_reference(path: str | Path, problem: Problem) -> Reference:
-    """Read a CSV file with a column for each state, and optionally `t` and the inputs.
+def read_reference(source: TableSource, problem: Problem) -> Reference:
+    """Read a CSV file or a data frame with a column for each state, and optionally `t` and the inputs.
 
     Without `t` a row is a step. With it, the rows are interpolated onto the problem's step.
     Without the inputs, they stay at their trim values.
     """
-    columns, _ = read_columns(path, problem, problem.variables)
+    path, (columns, _) = name_of(source), read_columns(source, problem, problem.variables)
     missing = [name for name in problem.states if name not in columns]
     if missing:
         raise InputError(
@@ -66,7 +74,7 @@ def read_reference(path: str | Path, problem: Problem) -> Reference:
         raise InputError(f"{path}: give a column for every input or for none; {', '.join(absent)} has none.")
     z = np.column_stack([columns[name] for name in problem.variables])
     if "t" in columns:
-        z = _on_step(problem, elapsed_times(columns["t"], str(path)), z, str(path))
+        z = _on_step(problem, elapsed_times(columns["t"], path), z, path)
     return Reference(z[:, : problem.nx], z[:, problem.nx :])
 
 
@@ -77,11 +85,17 @@ def write_reference(path: str | Path, problem: Problem, reference: Reference) ->
     write_csv(path, {"t": times, **dict(zip(problem.variables, z.T, strict=True))})
 
 
+def name_of(source: TableSource) -> str:
+    """What messages call a table."""
+    return str(source) if isinstance(source, str | Path) else "the table"
+
+
 def read_columns(
-    path: str | Path, problem: Problem, names: Sequence[str]
+    source: TableSource, problem: Problem, names: Sequence[str]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Those of `t` and `names` that a CSV file has, with no gaps; and the headers of its other columns."""
-    table = read_table(path)
+    """Those of `t` and `names` that a table has, with no gaps; and the headers of its other columns."""
+    path = name_of(source)
+    table = read_table(source) if isinstance(source, str | Path) else frame_table(source, path)
     places = {name: table.place(name) for name in ("t", *names) if table.has(name)}
     # Headers match in any case, but a column T is the state T if there is one, and not the time.
     spoken_for = {"t", *problem.variables}
@@ -92,7 +106,15 @@ def read_columns(
             raise InputError(
                 f"{path}: column {header!r} looks like time. Call it t, in seconds, or remove it."
             )
-    return {name: table.column(at, complete=True) for name, at in places.items()}, others
+    if isinstance(table, Table):
+        return {name: table.column(at, complete=True) for name, at in places.items()}, others
+    columns = {name: table.column(at) for name, at in places.items()}
+    for name, values in columns.items():
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"{path}: row {np.isfinite(values).argmin() + 1} of {name!r} is not a finite number."
+            )
+    return columns, others
 
 
 def elapsed_times(times: np.ndarray, where: str) -> np.ndarray:
@@ -113,6 +135,4 @@ def _on_step(problem: Problem, times: np.ndarray, z: np.ndarray, where: str) -> 
     grid = np.arange(steps + 1) * problem.dt
     if len(grid) == len(times) and np.abs(grid - times).max() < 0.01 * problem.dt:
         return z
-    angles = list(problem.angle_indices)
-    z[:, angles] = np.unwrap(z[:, angles], axis=0)
-    return np.column_stack([np.interp(grid, times, column) for column in z.T])
+    return np.column_stack([np.interp(grid, times, column) for column in problem.unwrap(z).T])

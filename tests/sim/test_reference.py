@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from hgpmpc.codegen import Limit, Problem
+from hgpmpc.codegen import Limit, Problem, make_reference
 from hgpmpc.codegen.reference import Reference, read_reference, write_reference
 from hgpmpc.codegen.reference.planner import plan_reference
 from hgpmpc.codegen.reference.route import Route, read_route
@@ -144,3 +144,30 @@ def test_command(hgpmpc, cart_file, cart, tmp_path):
     np.testing.assert_allclose([*x[0], x[30, 0], x[50, 0]], [0, 0.5, 3, 1], atol=1e-3)
     assert hgpmpc(*arguments, "-o", tmp_path / "w.csv", check=False).returncode == 2
     assert (tmp_path / "w.csv").read_text() == "p\n0\n3\n1\n"
+
+
+@pytest.mark.parametrize("follow", [False, True])
+def test_a_plan_from_a_table_in_memory_keeps_an_outputs_limit_and_allows_for_a_lag(follow):
+    problem = Problem(
+        name="puck",
+        states=["x", "y", "vx", "vy"],
+        inputs=["ax", "ay"],
+        dynamics=lambda x, u: ca.vertcat(x[2:], u),
+        outputs=lambda x, u: {"clearance": ca.norm_2(x[:2] - ca.DM([2, 0.1])), "grip": ca.sumsqr(u)},
+        dt=0.1,
+        horizon=10,
+        lag={"ay": 0.3},
+        weights={"x": 1, "y": 1, "vx": 0.1, "vy": 0.1, "ax": 0.01, "ay": 0.01},
+        bounds={"clearance": (0.5, None), "grip": (None, 4)},
+        limits=[Limit({"vx": 1}, upper=0, terminal=True)],
+    )
+    plan = make_reference(problem, {"x": [0, 4], "y": [0, 0], "note": [1, 2]}, duration=4, follow=follow)
+    x, u = plan.reference.x, plan.reference.u
+    assert np.hypot(x[:, 0] - 2, x[:, 1] - 0.1).min() == pytest.approx(0.5, abs=1e-5)
+    assert (np.diff(x[:, 2:], axis=0) ** 2).sum(axis=1).max() <= 4.001 * 0.1**2
+    reached, share = u[0, 1], 0.3 / 0.1 * (1 - np.exp(-0.1 / 0.3))
+    for k in range(40):
+        assert (x[k + 1, 3] - x[k, 3]) / 0.1 == pytest.approx(u[k, 1] + share * (reached - u[k, 1]), abs=1e-5)
+        reached = u[k, 1] + np.exp(-0.1 / 0.3) * (reached - u[k, 1])
+    assert x[-1, 0] == pytest.approx(4, abs=0.05)
+    assert "40 steps" in repr(plan) and "'note' is not a state" in repr(plan)
