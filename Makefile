@@ -6,10 +6,21 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --config-sett
 FILES := $(shell find $(PARTS) -type f -not -path '*/__pycache__/*' | sort | cksum | cut -d ' ' -f 1)
 LINKS := build/installed-$(FILES)
 
-.PHONY: demo test lint
+# Python 3.10 from the path or from pyenv; without either, the oldest libraries still run on $(PYTHON).
+OLDEST_PYTHON ?= $(shell for python in python3.10 "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.10*/bin/python $(PYTHON); \
+	do "$$python" -c '' 2>/dev/null && echo "$$python" && break; done)
+
+.PHONY: demo demo-oldest test lint
 
 demo: $(LINKS)
 	$(BIN)/hgpmpc demo --out build/demo
+
+demo-oldest:
+	$(OLDEST_PYTHON) -m venv .venv/oldest
+	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv/oldest/pins.txt
+	.venv/oldest/bin/pip install --quiet --no-compile --constraint .venv/oldest/pins.txt .
+	.venv/oldest/bin/python --version
+	.venv/oldest/bin/hgpmpc demo --out build/demo-oldest
 
 test: .venv/test-tools $(LINKS)
 	$(BIN)/pytest --quiet --numprocesses auto --dist loadfile

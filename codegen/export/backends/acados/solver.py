@@ -55,7 +55,7 @@ def _generate(
             "MPLBACKEND": "agg",
         }
         done = subprocess.run(
-            [sys.executable, "-P", str(Path(__file__).with_name("worker.py"))],
+            [sys.executable, "-c", Path(__file__).with_name("worker.py").read_text(encoding="utf-8")],
             cwd=folder,
             env=environment,
             stdin=subprocess.DEVNULL,
