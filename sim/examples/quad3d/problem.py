@@ -1,7 +1,8 @@
 """RotorPy's Crazyflie, commanded by thrust and body rates, flies laps through three wind zones.
 
 The plant is RotorPy (Folk, Paulos and Kumar, MIT licence), with its own Crazyflie parameters, rotor drag,
-motor lag and rate loop. The model below knows none of these, and no wind.
+motor lag and rate loop. The model below knows none of these, and no wind. Its lag is that of a
+slower rate loop, so that the same controller also flies behind PX4.
 The frame is east-north-up, with a forward-left-up body. Flying it needs hgpmpc's extra `rotorpy`.
 """
 
@@ -41,9 +42,13 @@ problem = Problem(
     dt=0.05,
     horizon=15,
     angles=["yaw"],
+    lag={
+        "roll_rate": 0.084,
+        "pitch_rate": 0.084,
+    },  # PX4's rate loop in SIH; left out, it oscillates at 1.4 Hz
     weights={
-        **{"x": 100, "y": 100, "z": 100, "vx": 4, "vy": 4, "vz": 4, "roll": 1, "pitch": 1, "yaw": 10},
-        **{"thrust": 100, "roll_rate": 1, "pitch_rate": 1, "yaw_rate": 1},
+        **{"x": 150, "y": 150, "z": 150, "vx": 4, "vy": 4, "vz": 4, "roll": 1, "pitch": 1, "yaw": 10},
+        **{"thrust": 100, "roll_rate": 2, "pitch_rate": 2, "yaw_rate": 1},
     },
     bounds={
         **{"x": (-3, 3), "y": (-2, 2), "z": (0.2, 2.5), "roll": (-0.7, 0.7), "pitch": (-0.7, 0.7)},
