@@ -1,6 +1,7 @@
 """`python -m hgpmpc.runtime`: `hgpmpc run` for a computer that has only the runtime's dependencies."""
 
 import argparse
+import contextlib
 import dataclasses
 import json
 import sys
@@ -16,7 +17,7 @@ def _parse() -> argparse.Namespace:
         prog="python -m hgpmpc.runtime", description="Fly an exported controller at its fixed rate."
     )
     parser.add_argument("export", type=Path, help=HELP["export"])
-    parser.add_argument("--reference", type=Path, required=True, help=HELP["reference"])
+    parser.add_argument("--reference", type=Path, help=HELP["reference"])
     parser.add_argument("--logs", type=Path, required=True, help=HELP["logs"])
     parser.add_argument("--link", required=True, help=HELP["link"])
     parser.add_argument("--address", help=HELP["address"])
@@ -26,6 +27,11 @@ def _parse() -> argparse.Namespace:
     parser.add_argument("--hold", type=float, default=LoopSettings.hold, help=HELP["hold"])
     parser.add_argument("--max-age", type=float, help=HELP["max_age"])
     parser.add_argument("--patience", type=float, default=LoopSettings.patience, help=HELP["patience"])
+    parser.add_argument("--max-error", type=float, default=LoopSettings.max_error, help=HELP["max_error"])
+    parser.add_argument(
+        "--max-distance", type=float, default=LoopSettings.max_distance, help=HELP["max_distance"]
+    )
+    parser.add_argument("--feedback", type=int, default=LoopSettings.feedback, help=HELP["feedback"])
     parser.add_argument("--json", action="store_true", help="Print the result as one JSON object.")
     return parser.parse_args()
 
@@ -34,7 +40,9 @@ def main() -> int:
     """Exit codes: 1 for a flight cut short or a failed tool, 2 for bad input."""
     a = _parse()
     try:
-        settings = LoopSettings(a.runs, a.hold, a.max_age, a.patience)
+        settings = LoopSettings(
+            a.runs, a.hold, a.max_age, a.patience, a.max_error, a.max_distance, a.feedback
+        )
         report = run_onboard(a.export, a.reference, a.logs, a.link, a.address, a.option, a.map, settings)
     except (InputError, ToolError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -43,7 +51,8 @@ def main() -> int:
         return 1 if isinstance(error, ToolError) else 2
     except KeyboardInterrupt:
         return 130
-    print(json.dumps(dataclasses.asdict(report), indent=2) if a.json else describe(report))
+    with contextlib.suppress(OSError):  # the terminal may be gone
+        print(json.dumps(dataclasses.asdict(report), indent=2) if a.json else describe(report))
     return 0 if report.outcome == "finished" else 1
 
 

@@ -1,28 +1,38 @@
-"""A link to a PX4 multicopter in offboard mode: position and attitude in, thrust and body rates out.
+"""A link to a multicopter under PX4 or ArduPilot: position and attitude in, thrust and body rates out.
 
-It sends three kinds of message: HEARTBEAT, SET_ATTITUDE_TARGET, and a COMMAND_LONG that asks for a message
-rate. Arming and the choice of flight mode stay with the pilot.
+An autopilot keeps the last setpoint in force until it times out, and may have handed over before it says so.
+So the link never just falls silent: it first leaves a setpoint that the autopilot can keep for ever. And it
+never speaks after a silence, which would pull PX4 out of its failsafe. Arming and modes are the pilot's.
 """
 
+import contextlib
 import math
-import re
 import time
+from collections import deque
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, ToolError
-from .interface import Observation
+from ..errors import InputError
+from .hover import GRAVITY, HoverThrust
+from .interface import Briefing, Fault, Observation, VehicleLink
+from .mavlink_channel import Channel
+from .mavlink_channel import open_port as _open_port
 from .mavlink_signals import COMMANDED, MEASURED, Signals
+from .options import positive, refuse_unknown
+from .pose import cos_tilt, euler_angles
+from .telemetry import STATE_MESSAGES, Telemetry
 
 _NUMBERS = {"system": 0.0, "state_rate": 200.0, "baud": 921600.0, "wait": 10.0}
-_PX4_OFFBOARD = 6  # the main mode, in bits 16 to 23 of HEARTBEAT.custom_mode
-_HEARTBEAT_LOST = 3.0  # seconds; PX4 sends one a second
-_CLOCK_DRIFT = 0.02  # how much slower than ours the vehicle's clock may run
-_REBOOT = 5.0  # seconds by which the vehicle's clock must go back to count as restarted
-_MOST_READS = 256  # per call, so that a flood cannot hold up the loop
+_UNHEARD, _LAPSED = 0.5, 0.9  # shares of the autopilot's timeout: time to hand back, and too late to
+_QUEUED = 0.1  # seconds after a silence within which a report may be an old one from the queue
+_TICK = 0.02  # seconds between the setpoints of the hand-back
+_SHORTEST_HOLD, _LONGEST_HOLD = 0.1, 6.0  # seconds
+_LONGEST_WATCH = 3.0  # seconds for which a vehicle that was taken over is watched
+_AT_REST = 0.2  # m/s
+_PROGRESS = 0.75  # seconds within which a braking vehicle must have slowed
+_CLIMB_DAMPING = 3.0  # 1/s
 
 
 def open_mavlink(
@@ -33,12 +43,11 @@ def open_mavlink(
         raise InputError(
             "the MAVLink link needs --address: udpin:HOST:PORT, udpout:HOST:PORT or a serial port"
         )
-    known = ("frame", "full_thrust", *_NUMBERS, *MEASURED, *COMMANDED)
-    for name in options:
-        if name not in known:
-            raise InputError(f"--option {name}: the MAVLink link's options are {', '.join(known)}")
+    refuse_unknown(options, ("frame", "full_thrust", *_NUMBERS, *MEASURED, *COMMANDED), "MAVLink")
     signals = Signals.from_options(states, inputs, options)
-    numbers = {name: _number(name, options.get(name), default) for name, default in _NUMBERS.items()}
+    if "system" in options and options["system"].strip() not in map(str, range(1, 256)):
+        raise InputError(f"--option system={options['system']}: expected a whole number from 1 to 255")
+    numbers = {name: positive(options, name, default) for name, default in _NUMBERS.items()}
     port = _open_port(address, int(numbers["baud"]))
     try:
         link = MavlinkLink(port, signals, int(numbers["system"]), numbers["state_rate"])
@@ -50,168 +59,217 @@ def open_mavlink(
     return link
 
 
-def _number(name: str, text: str | None, default: float) -> float:
-    if text is None:
-        return default
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 < value < math.inf or (name == "system" and value not in range(1, 256)):
-        expected = "a whole number from 1 to 255" if name == "system" else "a number above 0"
-        raise InputError(f"--option {name}={text}: expected {expected}")
-    return value
-
-
-def _open_port(address: str, baud: int) -> Any:
-    # pymavlink's own address parser also replays logs and starts programs, so choose the transport here.
-    udp = re.fullmatch(r"udp(in|out):([^:\s]+:(\d{1,5}))", address)
-    if not (0 < int(udp[3]) < 65536 if udp else Path(address).is_char_device()):
-        raise InputError(f"--address {address}: expected udpin:HOST:PORT, udpout:HOST:PORT or a serial port")
-    try:
-        from pymavlink import mavutil
-
-        return mavutil.mavudp(udp[2], input=udp[1] == "in") if udp else mavutil.mavserial(address, baud=baud)
-    except ImportError as error:
-        raise ToolError(
-            f"the MAVLink link needs `pip install pymavlink`, and pyserial for a serial port ({error})"
-        ) from error
-    except OSError as error:
-        raise InputError(f"--address {address}: {error}") from error
-
-
-class MavlinkLink:
+class MavlinkLink(VehicleLink):
     """A `Link` over `port`, which has pymavlink's non-blocking `recv`, `write` and `close`."""
 
-    def __init__(self, port: Any, signals: Signals, system: int = 0, state_rate: float = 200.0) -> None:
-        from pymavlink.dialects.v20 import common
-
-        self._ids = common
-        self._port = port
-        self._mav = common.MAVLink(port, srcSystem=255, srcComponent=common.MAV_COMP_ID_ONBOARD_COMPUTER)
-        self._mav.robust_parsing = True
-        self._signals = signals
-        self._system = system
-        self._state_rate = state_rate
-        self._vehicle: tuple[int, int] | None = None
-        self._newest: dict[str, Any] = {}
+    def __init__(
+        self, port: Any, signals: Signals, system: int = 0, state_rate: float = 200.0, clock: Any = None
+    ) -> None:
+        self._port, self._signals, self._time = port, signals, clock or time
+        self._channel = Channel(port, system, state_rate, self._time.monotonic())
+        self.layout = signals.layout
+        self._used = self.layout.states
+        self._briefing = Briefing(0.05, 0.1, None, lambda message: None)
+        self._warned: set[str] = set()
+        self._checked: tuple[dict[str, float], bool] = {}, False
+        self._hover = HoverThrust()
         self._measured: np.ndarray | None = None
-        self._offset = math.inf  # our clock minus the vehicle's, by the quickest message
-        self._offset_time = self._opened = time.monotonic()
-        self._offboard = False
-        self._heard = self._greeted = -math.inf
-        self._requests = 0
-        self._thrust: float | None = None
+        self._sent: float | None = None  # when the last setpoint left, if the stream has not lapsed
+        self._lapsed: float | None = None  # when it was found to have
+        self._in_control = self._engaged = self._lost = self._holding = False
+        self._interruptions = 0
 
     def wait_for_vehicle(self, seconds: float) -> bool:
         """Whether an autopilot has answered within `seconds`."""
-        end = time.monotonic() + seconds
-        while self._vehicle is None and time.monotonic() < end:
+        end = self._time.monotonic() + seconds
+        while self._channel.vehicle is None and self._time.monotonic() < end:
             self.read()
-            time.sleep(0.005)
-        return self._vehicle is not None
+            self._time.sleep(0.005)
+        return self._channel.vehicle is not None
+
+    def begin(self, briefing: Briefing) -> None:
+        self._briefing = briefing
+        if briefing.rest is not None:
+            self._hover = HoverThrust(self._signals.command(briefing.rest)[0])
 
     def read(self) -> Observation | None:
-        now = time.monotonic()
-        for _ in range(_MOST_READS):
-            data = self._port.recv(4096)
-            if not data:
-                break
-            for message in self._mav.parse_buffer(data) or ():
-                self._take(message, now)
-        if now - self._greeted >= 1.0:
-            self._greet(now)
-        if len(self._newest) < 2:
+        now = self._listen()
+        self._channel.ask(now)
+        vehicle = self._channel.vehicle
+        if vehicle is None or len(vehicle.newest) < len(STATE_MESSAGES):
             return None
-        p, a = self._newest["LOCAL_POSITION_NED"], self._newest["ATTITUDE_QUATERNION"]
+        self._check_settings(vehicle, now)
+        p, a = (vehicle.newest[name] for name in STATE_MESSAGES)
         self._measured = self._signals.measure(
             (p.x, p.y, p.z, p.vx, p.vy, p.vz),
             (a.q1, a.q2, a.q3, a.q4, a.rollspeed, a.pitchspeed, a.yawspeed),
             self._measured,
         )
+        fault = self._fault(vehicle, now)
+        if self._engaged and not self._holding and fault is None:
+            self._hover.take(p.time_boot_ms / 1000, p.vz, vehicle.resets)
         return Observation(
             x=self._measured[list(self._signals.measured)],
             time=min(p.local_time, a.local_time),
-            in_control=self._offboard and now - self._heard < _HEARTBEAT_LOST,
-            confirmed=self._heard,
+            in_control=self._in_control,
+            confirmed=vehicle.confirmed(now),
+            fault=fault,
+            resets=vehicle.resets,
+            clock_rate=vehicle.clock.rate,
         )
 
     def send(self, u: np.ndarray) -> None:
-        self._send_target(*self._signals.command(u))
+        now, vehicle = self._time.monotonic(), self._channel.vehicle
+        if vehicle is None or not self._may_send(vehicle, now):
+            return
+        thrust, *rates = self._signals.command(u)
+        lean = cos_tilt(self._attitude(vehicle) or (1, 0, 0, 0))
+        self._hover.command(thrust * lean)
+        self._sent, self._holding = now, False
+        self._engaged = self._engaged or self._in_control
+        self._channel.send_rates(now, vehicle.autopilot.throttle(thrust, lean), rates)
+
+    def hold(self) -> bool:
+        """Have the autopilot level the vehicle and, if it has a velocity to go by, brake it."""
+        now, vehicle = self._time.monotonic(), self._channel.vehicle
+        if vehicle is None or not self._may_send(vehicle, now):
+            return True
+        attitude, can_brake = self._attitude(vehicle), not vehicle.invalid(MEASURED)
+        if attitude is None:
+            self._channel.send_rates(now, self._hover.thrust, (0, 0, 0))
+        elif not (self._holding and can_brake):
+            # First in any case: it stays in force where the autopilot does not take the next.
+            throttle = self._hover.thrust * (1 + _CLIMB_DAMPING * self._sink_rate(vehicle, now) / GRAVITY)
+            self._channel.send_level(
+                now, min(1.0, max(throttle, 0.5 * self._hover.thrust)), euler_angles(attitude)[2]
+            )
+        if attitude is not None and can_brake:
+            self._channel.send_standstill(now)
+        self._sent, self._holding = now, True
+        return True
 
     def close(self) -> None:
-        # PX4 keeps the last setpoint until its offboard failsafe acts: do not leave it turning meanwhile.
         try:
-            if self._thrust is not None:
-                self._send_target(self._thrust, 0.0, 0.0, 0.0)
+            vehicle = self._channel.vehicle
+            if vehicle is not None and (self._sent is not None or self._lapsed is not None):
+                self._hand_back(vehicle)
         finally:
-            self._thrust = None
+            self._channel.vehicle = None
             self._port.close()
 
-    def _send_target(self, thrust: float, roll: float, pitch: float, yaw: float) -> None:
-        if self._vehicle is None:
-            return
-        self._thrust = thrust
-        self._mav.set_attitude_target_send(
-            int((time.monotonic() - self._opened) * 1000) % 2**32,
-            *self._vehicle,
-            self._ids.ATTITUDE_TARGET_TYPEMASK_ATTITUDE_IGNORE,
-            (1.0, 0.0, 0.0, 0.0),
-            roll,
-            pitch,
-            yaw,
-            thrust,
-        )
-
-    def _greet(self, now: float) -> None:
-        ids = self._ids
-        self._greeted = now
-        self._mav.heartbeat_send(
-            ids.MAV_TYPE_ONBOARD_CONTROLLER, ids.MAV_AUTOPILOT_INVALID, 0, 0, ids.MAV_STATE_ACTIVE
-        )
-        # PX4 streams position at 30 Hz unless asked. Ask a few times, as a request may be lost.
-        if self._vehicle is not None and self._requests < 3:
-            self._requests += 1
-            for stream in (ids.MAVLINK_MSG_ID_LOCAL_POSITION_NED, ids.MAVLINK_MSG_ID_ATTITUDE_QUATERNION):
-                request = (stream, 1e6 / self._state_rate, 0, 0, 0, 0, 0)
-                self._mav.command_long_send(*self._vehicle, ids.MAV_CMD_SET_MESSAGE_INTERVAL, 0, *request)
-
-    def _take(self, message: Any, now: float) -> None:
-        kind, source = message.get_type(), (message.get_srcSystem(), message.get_srcComponent())
-        if kind == "HEARTBEAT" and self._vehicle is None:
-            self._adopt(message, source)
-        if source != self._vehicle:
-            return
-        if kind == "HEARTBEAT":
-            armed = bool(message.base_mode & self._ids.MAV_MODE_FLAG_SAFETY_ARMED)
-            self._offboard = armed and (message.custom_mode >> 16) & 0xFF == _PX4_OFFBOARD
-            self._heard = now
-        elif kind in ("LOCAL_POSITION_NED", "ATTITUDE_QUATERNION"):
-            self._take_state(kind, message, now)
-
-    def _adopt(self, heartbeat: Any, source: tuple[int, int]) -> None:
-        if heartbeat.autopilot == self._ids.MAV_AUTOPILOT_INVALID or self._system not in (0, source[0]):
-            return  # a ground station, a camera or another vehicle
-        if heartbeat.autopilot != self._ids.MAV_AUTOPILOT_PX4:
-            raise InputError(
-                f"MAVLink system {source[0]} does not run PX4 (its MAV_AUTOPILOT is {heartbeat.autopilot}), "
-                "and other autopilots read thrust and flight modes differently"
-            )
-        self._vehicle = source
-        self._mav.srcSystem = source[0]  # a companion computer is a component of its vehicle
-        self._greeted = -math.inf
-
-    def _take_state(self, kind: str, message: Any, now: float) -> None:
-        """Date a message by the vehicle's clock, so that one that was held up on the way counts as old."""
-        stamp = message.time_boot_ms / 1000
-        if kind in self._newest:
-            advance = stamp - self._newest[kind].time_boot_ms / 1000
-            if advance < -_REBOOT:
-                self._newest.clear()
-                self._offset, self._requests, self._offboard = math.inf, 0, False
-            elif advance <= 0:
+    def _hand_back(self, vehicle: Telemetry) -> None:
+        """Hold until the vehicle is at rest. If it is not ours, watch it: within the timeout, the pilot can
+        hand it back to a stream that has ended."""
+        began = self._time.monotonic()
+        speeds: deque[float] = deque(maxlen=round(_PROGRESS / _TICK))
+        held = 0
+        while True:
+            with contextlib.suppress(OSError, InputError):  # a port that cannot be read may still be written
+                self._channel.ask(self._listen())
+            now, rate = self._time.monotonic(), vehicle.clock.rate
+            if self._lost and vehicle.obeys(now) and vehicle.mode_time > max(began, self._lapsed or began):
+                self._lost, self._lapsed, self._sent = False, None, None
+            if self._may_send(vehicle, now):
+                self.hold()
+                held += 1
+                speeds.append(self._speed_left(vehicle, now))
+                stuck = (
+                    len(speeds) == speeds.maxlen
+                    and held * _TICK > 1.5 * _PROGRESS
+                    and speeds[-1] >= speeds[0]
+                )
+                done = held * _TICK >= _SHORTEST_HOLD and (speeds[-1] < _AT_REST or stuck)
+                if done or held * _TICK > _LONGEST_HOLD or not vehicle.newest:
+                    break
+            elif held or (now - began) * rate > min(vehicle.autopilot.timeout + 2 * _QUEUED, _LONGEST_WATCH):
                 return
-        self._offset = min(self._offset + _CLOCK_DRIFT * (now - self._offset_time), now - stamp)
-        self._offset_time = now
-        message.local_time = stamp + self._offset
-        self._newest[kind] = message
+            self._time.sleep(_TICK / rate)
+        if (mode := vehicle.autopilot.rescue_mode()) and vehicle.obeys(now):
+            self._channel.send_mode(mode)
+
+    def _listen(self) -> float:
+        now, vehicle = self._time.monotonic(), self._channel.vehicle
+        if vehicle is not None:
+            self._notice_lapse(vehicle, now)
+        self._channel.listen(now)
+        if vehicle := self._channel.vehicle:
+            obeys, interrupted = vehicle.obeys(now), vehicle.interruptions != self._interruptions
+            self._interruptions = vehicle.interruptions
+            if self._engaged and (interrupted or not obeys):
+                self._lost = True
+            elif not self._engaged and self._lapsed is not None and vehicle.mode_time > self._lapsed:
+                self._lapsed = None  # the mode is known again, and `fell_back` tells of a failsafe
+            self._in_control = obeys and not self._lost
+            self._engaged = self._engaged or (obeys and self._sent is not None)
+        return now
+
+    def _notice_lapse(self, vehicle: Telemetry, now: float) -> None:
+        """The stream may have timed out if we have not sent, or if the link has been dead both ways."""
+        if self._sent is not None and (
+            now - self._sent > _LAPSED * vehicle.autopilot.timeout / vehicle.clock.rate
+            or now - vehicle.heard > _LAPSED * self._longest_silence(vehicle)
+        ):
+            self._sent, self._lapsed, self._lost = None, now + _QUEUED, self._engaged
+
+    def _longest_silence(self, vehicle: Telemetry) -> float:
+        return max(vehicle.autopilot.timeout, self._briefing.max_age / _UNHEARD) / vehicle.clock.rate
+
+    def _may_send(self, vehicle: Telemetry, now: float) -> bool:
+        self._notice_lapse(vehicle, now)
+        barred = self._lost or self._lapsed is not None or vehicle.fell_back
+        return not barred and not vehicle.autopilot.awaited()
+
+    def _fault(self, vehicle: Telemetry, now: float) -> Fault | None:
+        autopilot = vehicle.autopilot
+        if self._lost and self._lapsed is not None:
+            reason = f"commands may have been missing for {autopilot.timeout_name}, {autopilot.timeout:g} s"
+            return Fault("control lost", reason)
+        if self._lost:
+            by = "a failsafe" if vehicle.fell_back else "the pilot or the autopilot"
+            return Fault("control lost", f"{by} took the vehicle out of {autopilot.mode_name} mode")
+        if now - vehicle.heard > _UNHEARD * self._longest_silence(vehicle) or self._lapsed is not None:
+            return Fault("stale state", "the vehicle has fallen silent")
+        if vehicle.fell_back:
+            return Fault("failsafe", f"{autopilot.name} is in a failsafe, which the pilot must end")
+        if name := autopilot.awaited():
+            return Fault("not ready", f"{autopilot.name} has not told its {name}")
+        if invalid := vehicle.invalid(self._used):
+            return Fault("invalid estimate", f"{autopilot.name} marks its {' and '.join(invalid)} as invalid")
+        return None
+
+    def _check_settings(self, vehicle: Telemetry, now: float) -> None:
+        autopilot, gave_up = vehicle.autopilot, self._channel.gave_up
+        if self._checked == (autopilot.parameters, gave_up) or self._briefing.rest is None:
+            return
+        self._checked = dict(autopilot.parameters), gave_up
+        if gave_up and (name := autopilot.awaited()):
+            raise InputError(f"{autopilot.name} does not tell its {name}, so it cannot be sent a thrust")
+        risks = autopilot.risks(self._briefing.period, self._signals.command(self._briefing.rest)[0])
+        if gave_up and autopilot.missing:
+            risks.append(
+                f"{autopilot.name} does not tell its {', '.join(autopilot.missing)}: check them yourself"
+            )
+        for risk in risks:
+            if risk not in self._warned:
+                self._warned.add(risk)
+                self._briefing.warn(risk)
+
+    def _attitude(self, vehicle: Telemetry) -> tuple[float, ...] | None:
+        a = vehicle.newest.get("ATTITUDE_QUATERNION")
+        length = 0.0 if a is None else math.hypot(a.q1, a.q2, a.q3, a.q4)
+        return tuple(part / length for part in (a.q1, a.q2, a.q3, a.q4)) if a and 0.5 < length < 2 else None
+
+    def _velocity(self, vehicle: Telemetry, now: float) -> tuple[float, float, float]:
+        """North, east and down, with 0 for what is not known."""
+        p = vehicle.newest.get("LOCAL_POSITION_NED")
+        fresh = p and (now - p.local_time) * min(vehicle.clock.rate, 1) < 2 * self._briefing.max_age
+        if not p or not fresh or not math.isfinite(p.vx + p.vy + p.vz) or vehicle.invalid(["vz"]):
+            return 0.0, 0.0, 0.0
+        return (0.0, 0.0, p.vz) if vehicle.invalid(MEASURED) else (p.vx, p.vy, p.vz)
+
+    def _sink_rate(self, vehicle: Telemetry, now: float) -> float:
+        return self._velocity(vehicle, now)[2]
+
+    def _speed_left(self, vehicle: Telemetry, now: float) -> float:
+        """The speed that holding on can still take away."""
+        return math.hypot(*self._velocity(vehicle, now)) if vehicle.obeys(now) else 0.0

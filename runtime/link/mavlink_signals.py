@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from .interface import Layout
+from .options import assign
+from .pose import euler_angles
 
 MEASURED = (
     *("x", "y", "z", "vx", "vy", "vz"),
@@ -49,31 +52,17 @@ class Signals:
                 "the MAVLink link needs --option full_thrust=NUMBER, above 0: the value of the problem's "
                 "thrust input at full throttle"
             )
-        for signals, names, what in ((MEASURED, states, "state"), (COMMANDED, inputs, "input")):
-            for signal in set(signals) & set(options):
-                if options[signal] not in names:
-                    raise InputError(f"--option {signal}={options[signal]}: the problem has no such {what}")
-
-        def place(name: str, signals: Sequence[str], what: str) -> int:
-            renamed = [i for i, signal in enumerate(signals) if options.get(signal) == name]
-            if len(renamed) > 1:
-                raise InputError(f"more than one --option names the {what} {name}")
-            if renamed:
-                return renamed[0]
-            if name in signals and name not in options:
-                return signals.index(name)
-            raise InputError(
-                f"the MAVLink link does not know the {what} {name}. It has {', '.join(signals)}; "
-                f"if {name} is one of these, say which with --option SIGNAL={name}"
-            )
-
-        measured = tuple(place(name, MEASURED, "state") for name in states)
-        places = [place(name, COMMANDED, "input") for name in inputs]
-        missing = [signal for i, signal in enumerate(COMMANDED) if i not in places]
+        measured = tuple(map(MEASURED.index, assign(states, MEASURED, options, "state", "MAVLink")))
+        commands = assign(inputs, COMMANDED, options, "input", "MAVLink")
+        missing = [signal for signal in COMMANDED if signal not in commands]
         if missing:
             raise InputError(f"the MAVLink link needs an input for {', '.join(missing)}")
-        commanded = tuple(places.index(i) for i in range(len(COMMANDED)))
-        return cls(measured, commanded, options["frame"] == "enu", full_thrust)
+        return cls(measured, tuple(map(commands.index, COMMANDED)), options["frame"] == "enu", full_thrust)
+
+    @property
+    def layout(self) -> Layout:
+        inputs = tuple(COMMANDED[self.commanded.index(i)] for i in range(len(COMMANDED)))
+        return Layout(tuple(MEASURED[i] for i in self.measured), inputs)
 
     def measure(
         self, motion: Sequence[float], attitude: Sequence[float], last: np.ndarray | None = None
@@ -94,11 +83,8 @@ class Signals:
             return np.full(len(MEASURED), math.nan)
         q = np.array([w, x, y, z]) / length
         nearness = q[0] if last is None or not np.isfinite(last).all() else q @ last[_QUATERNION]
-        w, x, y, z = q if nearness >= 0 else -q
-        roll = math.atan2(2 * (w * x + y * z), 1 - 2 * (x * x + y * y))
-        pitch = math.asin(max(-1.0, min(1.0, 2 * (w * y - z * x))))
-        yaw = math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
-        return np.array([*motion, roll, pitch, yaw, w, x, y, z, *rates])
+        q = q if nearness >= 0 else -q
+        return np.array([*motion, *euler_angles(q.tolist()), *q, *rates])
 
     def command(self, u: np.ndarray) -> tuple[float, float, float, float]:
         """Thrust from 0 to 1, and the body rates about forward, right and down."""

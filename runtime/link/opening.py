@@ -16,8 +16,14 @@ def open_link(
         from .mavlink import open_mavlink
 
         return open_mavlink(address, states, inputs, options)
+    if kind == "ros2":
+        from .ros2 import open_ros2
+
+        return open_ros2(address, states, inputs, options)
     if not Path(kind).is_file():
-        raise InputError(f"--link {kind}: expected `mavlink` or a Python file that defines `open_link`")
+        raise InputError(
+            f"--link {kind}: expected `mavlink` or a Python file that defines `open_link`, or `ros2`"
+        )
     try:
         opener = runpy.run_path(kind).get("open_link")
         link = opener(address, states, inputs, options) if callable(opener) else None

@@ -7,12 +7,14 @@ import queue
 import re
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..errors import InputError
 
 _SYNC_PERIOD = 1.0  # seconds of log that a power cut may cost
+_REVOCABLE = 20_000  # rows
 
 
 class FlightLog:
@@ -36,7 +38,7 @@ class FlightLog:
         self._columns = columns
         self._warn = warn
         self._file: io.FileIO | None = None
-        self._row_starts: list[tuple[float, int]] = []
+        self._row_starts: deque[tuple[float, str, int]] = deque(maxlen=_REVOCABLE)
         self._synced = 0.0
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._work, name="flight log", daemon=True)
@@ -53,7 +55,7 @@ class FlightLog:
         self._jobs.put(lambda: self._append(when, row))
 
     def drop_after(self, when: float) -> None:
-        """Take back this run's rows from `when` on."""
+        """Take back the rows from `when` on, also those of earlier runs, and end this run's file."""
         self._jobs.put(lambda: self._truncate(when))
 
     def close(self) -> None:
@@ -72,23 +74,26 @@ class FlightLog:
 
     def _open(self, path: Path) -> None:
         self._finish()
-        self._file = io.FileIO(path, "x")
-        self._row_starts = []
+        self._file = io.FileIO(os.fspath(path), "x")
         self._write_line(self._file, self._columns)
 
     def _append(self, when: float, row: Sequence[object]) -> None:
         if self._file is None:
             return
-        self._row_starts.append((when, self._file.tell()))
+        self._row_starts.append((when, str(self._file.name), self._file.tell()))
         self._write_line(self._file, row)
         if time.monotonic() - self._synced > _SYNC_PERIOD:
             os.fsync(self._file.fileno())
             self._synced = time.monotonic()
 
     def _truncate(self, when: float) -> None:
-        ends = [start for row_time, start in self._row_starts if row_time >= when]
-        if self._file is not None and ends:
-            self._file.truncate(self._file.seek(ends[0]))
+        self._finish()
+        ends = {}
+        while self._row_starts and self._row_starts[-1][0] >= when:
+            _, name, start = self._row_starts.pop()
+            ends[name] = start
+        for name, end in ends.items():
+            os.truncate(name, end)
 
     def _finish(self) -> None:
         if self._file is not None:

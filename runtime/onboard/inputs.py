@@ -133,6 +133,6 @@ class MapWatcher:
         while not self._closed.wait(0.1):
             self.poll()
 
-    def _read_stamp(self) -> tuple[int, int, int]:
+    def _read_stamp(self) -> tuple[int, ...]:
         status = self._path.stat()
-        return status.st_ino, status.st_size, status.st_ctime_ns
+        return status.st_ino, status.st_size, status.st_ctime_ns, status.st_mtime_ns

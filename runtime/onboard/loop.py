@@ -1,49 +1,39 @@
-"""The onboard loop: read the state, step the controller and send the command, once every `dt`."""
+"""The phases of a flight: stand by, lead in, run, hold, brake and hand back."""
 
+import contextlib
 import math
 import time
-from collections import Counter, deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ..controller import Controller
-from ..link import Link, Observation
-from ..result import Status, StepResult
-from .flight_log import FlightLog
+from ..errors import InputError
+from ..link.interface import Briefing, Fault, Link, VehicleLink
+from ..result import Status
+from .guards import Guards
 from .inputs import MapWatcher
+from .motion import Motion, guess_layout
+from .recorder import Recorder
+from .report import LoopReport, RunReport
+from .room import Room
 from .settings import LoopSettings
-from .timer import Clock, Timer, Timing
+from .signs import Signs
+from .steering import Halt, Steering, Step, link_errors
+from .timer import Clock
 
-# The last tells the log reader that the problem's own log format does not apply.
-_EXTRA_COLUMNS = ("status", "state_age", "latency", "plain_log")
+__all__ = ["Loop", "LoopReport", "RunReport"]
 
-
-@dataclass(frozen=True)
-class RunReport:
-    """One pass over the reference."""
-
-    log: str
-    finished: bool
-    new_map: bool
-    steps: int
-    missed_deadlines: int
-    statuses: dict[str, int]
-    """Steps by the controller's status, or "stale_state"."""
+_NEAR = 0.5  # m from the first row, within which there is no lead-in
+_AT_REST, _CALM, _SETTLING = 0.15, 0.3, 2.0  # m/s, for this many seconds, waited for at most this many
+_LONGEST_DOUBT = 3.0  # seconds to wait for the vehicle to confirm the last run
+_CONTROLLER_BRAKES = ("finished", "stopped", "estimator reset")  # after the rest, it is not trusted to
+_IN_DOUBT = ("control lost", "invalid estimate", "estimator reset")  # which the vehicle may report late
 
 
-@dataclass(frozen=True)
-class LoopReport:
-    outcome: str
-    """"finished", "stopped", "control lost", "stale state" or "no solution"."""
-    timing: Timing
-    runs: tuple[RunReport, ...]
-
-
-class _Halt(Exception):
-    """Ends the loop; the argument is the outcome."""
+class _NewPath(Exception):
+    """The link has another reference, which is the argument."""
 
 
 class Loop:
@@ -58,157 +48,265 @@ class Loop:
         clock: Clock = time,
     ) -> None:
         self._controller, self._link, self._settings, self._say = controller, link, settings, say
-        self._manifest = manifest = controller.manifest
-        self._clock = clock
-        self._timer = Timer(manifest.dt, clock)
-        self._max_age = settings.max_age or max(2 * manifest.dt, 0.05)
-        self._patience = min(round(settings.patience / manifest.dt), manifest.horizon - 1)
-        self._no_state = np.full(len(manifest.states), math.nan)
-        self._delay = round(manifest.delay / manifest.dt, 9)
-        self._sent: deque[np.ndarray] = deque(maxlen=math.floor(self._delay) + 2)
-        self._last_good = 0
-        self._used_time = -math.inf
-        self._confirmed: float | None = None
-        self._stopping = False
-        self._runs: list[RunReport] = []
+        self._manifest = controller.manifest
+        self._extras = link if isinstance(link, VehicleLink) else VehicleLink()
+        self._layout = self._extras.layout or guess_layout(self._manifest)
+        self._signs = Signs(self._layout, self._manifest)
+        self._steering = Steering(controller, link, settings, self._signs, clock)
+        self._timer = self._steering.timer
+        self._stopping = self._takes_paths = self._in_control = False
+        self._phase = self._announced = ""
+        self._warnings: list[str] = []
 
     def stop(self) -> None:
-        """End the loop at its next step. Safe in a signal handler or another thread."""
+        """Brake and hand back, from the next step on. Safe in a signal handler or another thread."""
         self._stopping = True
 
     def fly(
-        self, x_ref: np.ndarray, u_ref: np.ndarray, logs: Path, maps: MapWatcher | None = None
+        self, x_ref: np.ndarray | None, u_ref: np.ndarray | None, logs: Path, maps: MapWatcher | None = None
     ) -> LoopReport:
-        """Follow the reference, which has a row of states and of inputs per step and one for its end."""
-        manifest = self._manifest
-        columns = ["t", *manifest.states, *manifest.inputs, *manifest.parameters]
-        extras = [name if name not in columns else f"run.{name}" for name in _EXTRA_COLUMNS]
-        log = FlightLog(logs, columns + extras, self._say)
-        outcome, rows, horizon = "finished", len(x_ref), manifest.horizon
+        """Follow the reference, which has a row of states and of inputs per step and one for its end.
+
+        With none, follow the paths that the link gives.
+        """
+        with contextlib.ExitStack() as stack, contextlib.ExitStack() as connection:  # it is closed first
+            connection.callback(self._close_link)
+            self._recorder = Recorder(logs, self._manifest, self._timer, self._warn)
+            stack.callback(self._recorder.close)
+            reference = None if x_ref is None or u_ref is None else np.hstack([x_ref, u_ref])
+            self._prepare(reference)
+            connection.callback(self._room.restore)
+            end = self._attempt(lambda: self._fly(reference, maps))
+            if self._in_control and end.outcome in _CONTROLLER_BRAKES:
+                braking = self._attempt(lambda: self._brake(end))
+                if end.outcome == "finished" and braking.outcome != "control lost":
+                    end = braking
+            self._announce(end.outcome, end.reason, aloud=False)
+        runs = tuple(self._recorder.runs)
+        return LoopReport(end.outcome, self._timer.timing(), runs, end.reason, tuple(self._warnings))
+
+    def _prepare(self, reference: np.ndarray | None) -> None:
+        self._takes_paths = reference is None
+        if self._takes_paths and not self._extras.gives_paths:
+            raise InputError("this link gives no reference, so --reference is needed")
+        if self._settings.feedback:  # an export without it says so now, and not in the air
+            self._controller.feedback(self._steering.x, 0.0)
+        self._motion = Motion(self._layout, self._manifest, self._controller.bounds, reference)
+        self._room = Room(self._controller, self._motion)
+        self._guards = Guards(self._controller, self._motion, self._settings.max_error)
+        self._extras.begin(
+            Briefing(self._manifest.dt, self._steering.max_age, self._motion.rest_input, self._warn)
+        )
+
+    def _attempt(self, phases: Callable[[], None]) -> Fault:
         try:
-            self._stand_by(x_ref[[0] * (horizon + 1)], u_ref[[0] * horizon])
-            for left in range(self._settings.runs, 0, -1):
-                # Near the end of a run, the horizon reaches into the next.
-                order = np.arange(rows + horizon)
-                order = np.where(order < left * (rows - 1), order % (rows - 1), rows - 1)
-                self._run(x_ref[order], u_ref[order], rows - 1, log, maps)
-            self._hold(x_ref[[-1] * (horizon + 1)], u_ref[[-1] * horizon])
-        except _Halt as halt:
-            outcome = halt.args[0]
-        finally:
-            try:
-                self._link.close()
-            finally:
-                log.close()
-        return LoopReport(outcome, self._timer.timing(), tuple(self._runs))
+            phases()
+        except Halt as halt:
+            if halt.outcome in _IN_DOUBT and self._steering.confirmed is not None:
+                self._recorder.take_back(self._steering.confirmed)
+            return Fault(halt.outcome, halt.reason)
+        return Fault("finished", "")
 
-    def _stand_by(self, x_ref: np.ndarray, u_ref: np.ndarray) -> None:
-        """An autopilot hands over only to a stream of commands: send those that lead to the start."""
-        announced = ""
+    def _fly(self, reference: np.ndarray | None, maps: MapWatcher | None) -> None:
+        while reference is None:
+            self._announce("standing by", "waiting for a path")
+            self._wait()
+            self._steering.read()
+            self._steering.skip()
+            reference = self._take_path()
+        self._stand_by(reference)
         while True:
-            self._next_tick()
-            seen = self._link.read()
-            waiting_for = "a fresh state"
-            if seen is not None and self._is_fresh(seen):
-                self._controller.reset()  # it must learn nothing from commands that were not obeyed
-                result = self._controller.step(seen.x, x_ref, u_ref, self._sent[-1] if self._sent else None)
-                waiting_for = "a state that the controller accepts"
-                if result.status < Status.BAD_INPUT:
-                    self._send(result)
-                    waiting_for = "the vehicle to hand over control"
-                    if seen.in_control:
-                        self._confirmed = seen.confirmed
-                        return
-            if waiting_for != announced:
-                announced = waiting_for
-                self._say(f"waiting for {waiting_for}")
+            try:
+                return self._fly_laps(reference, maps)
+            except _NewPath as new:
+                reference = new.args[0]
 
-    def _run(
-        self, x_ref: np.ndarray, u_ref: np.ndarray, steps: int, log: FlightLog, maps: MapWatcher | None
-    ) -> None:
+    def _stand_by(self, reference: np.ndarray) -> None:
+        """An autopilot hands over only to a stream of commands, and may obey them before it says so.
+
+        So stream those that keep the vehicle where it is, and never just let the last one stand.
+        """
+        steering, motion, rows = self._steering, self._motion, self._window(reference[:1], 0)
+        while True:
+            self._wait()
+            seen = steering.read()
+            lack, refused = (seen and seen.fault) or steering.staleness(seen), False
+            if seen is not None and lack is None:
+                self._signs.restart(reference[0])
+                x = steering.accept(seen)
+                if motion.can_stop and np.isfinite(x).all():
+                    rows = self._window(motion.brake(x), 0)
+                    self._room.widen(x, rows)
+                result = steering.try_out(rows)
+                if result.status >= Status.BAD_INPUT:
+                    lack = Fault(
+                        "no solution", f"the controller does not accept the state ({result.status.name})"
+                    )
+                elif result.status == Status.LIMIT_UNMET and motion.flies:
+                    lack, refused = Fault("refused", "the vehicle is outside the problem's limits"), True
+                else:
+                    steering.send(result)
+                    if seen.in_control:
+                        self._in_control = True
+                        return
+            if lack is None:
+                far = self._too_far(steering.x, reference[0])
+                self._announce(
+                    "standing by",
+                    f"waiting for the vehicle to {'come nearer' if far else 'hand over control'}",
+                )
+                continue
+            self._announce("standing by", f"waiting: {lack.reason}")
+            with link_errors():
+                held = not steering.has_sent or self._extras.hold()
+            obeyed = seen is not None and seen.in_control and (steering.has_sent or refused)
+            if lack.outcome == "control lost" or (steering.out_of_patience and (obeyed or not held)):
+                raise Halt(*lack)
+            if held:
+                steering.skip()
+            else:
+                steering.coast(rows)
+
+    def _fly_laps(self, reference: np.ndarray, maps: MapWatcher | None) -> None:
+        motion, lap, last = self._motion, reference[:-1], reference[-1]
+        tail = motion.brake(last) if motion.can_stop and motion.is_moving(last) else reference[-1:]
+        closed = not motion.can_stop or motion.is_near(last, lap[0], _NEAR)
+        for left in range(self._settings.runs, 0, -1):
+            # Near the end of a run, the horizon reaches into the next.
+            laps = min(left, 2 + self._manifest.horizon // len(lap)) if closed else 1
+            rows = np.vstack([*[lap] * laps, tail])
+            if left == self._settings.runs or not closed:
+                self._lead_in(rows)
+            self._run(rows, len(lap), maps)
+        self._hold(tail)
+
+    def _lead_in(self, rows: np.ndarray) -> None:
+        x, motion = self._steering.x, self._motion
+        if self._too_far(x, rows[0]):
+            distance, most = motion.distance(x, rows[0]), self._settings.max_distance
+            raise Halt(
+                "refused", f"the reference starts {distance:.1f} m away, beyond --max-distance {most:g}"
+            )
+        if motion.can_stop and (self._room.is_widened or not motion.is_near(x, rows[0], _NEAR)):
+            way = motion.lead_in(x, rows[0], _NEAR)
+            self._room.widen(x, way)
+            self._guards.restart(clipped=not self._room.is_widened)
+            self._announce("leading in", f"leading in over {motion.distance(x, rows[0]):.1f} m")
+            for _ in self._follow(np.vstack([way, rows]), len(way)):
+                self._heed()
+        self._room.restore()
+        self._guards.restart()
+
+    def _run(self, rows: np.ndarray, steps: int, maps: MapWatcher | None) -> None:
         new_map = maps.take() if maps else None
         if new_map is not None:
             self._controller.set_map(new_map)
-        path = log.begin()
-        self._say(f"run {len(self._runs) + 1}{' with a new map' if new_map else ''}: logging to {path}")
-        timer, manifest = self._timer, self._manifest
-        first, missed, finished = timer.tick + 1, timer.missed, False
-        statuses: Counter[str] = Counter()
+        path, finished = self._recorder.begin(new_map is not None), False
+        number, renewed = len(self._recorder.runs), " with a new map" if new_map else ""
+        self._announce("running", f"run {number}{renewed}: logging to {path}")
         try:
-            while timer.tick < first + steps - 1:
-                skipped = self._next_tick()
-                k = min(timer.tick - first, steps)
-                window = x_ref[k : k + manifest.horizon + 1], u_ref[k : k + manifest.horizon]
-                x, status, age = self._control(*window, skipped)
-                statuses[status] += 1
-                values = [*x.tolist(), *self._applied().tolist(), *manifest.parameters.values()]
-                cells = [f"{value:.12g}" if math.isfinite(value) else "" for value in values]
-                t = f"{(timer.tick - first) * manifest.dt:.12g}"
-                log.write(timer.due, [t, *cells, status, f"{age:.4f}", f"{timer.latency:.6f}", 1])
+            for k, step in self._follow(rows, steps):
+                self._recorder.write(k, step)
+                self._heed()
+            if fault := self._guards.shortfall():
+                raise Halt(*fault)
             finished = True
-        except _Halt as halt:
-            if halt.args[0] == "control lost" and self._confirmed is not None:
-                log.drop_after(self._confirmed)  # these inputs may never have been applied
-            raise
         finally:
-            counts = statuses.total(), timer.missed - missed, dict(statuses)
-            self._runs.append(RunReport(str(path), finished, new_map is not None, *counts))
+            self._recorder.end(finished)
 
-    def _hold(self, x_ref: np.ndarray, u_ref: np.ndarray) -> None:
-        end = self._timer.tick + self._settings.hold / self._manifest.dt
-        if self._settings.hold:
-            self._say("holding the reference's last row: take over, or press Ctrl-C")
+    def _hold(self, rows: np.ndarray) -> None:
+        """Until relieved, and in any case until the vehicle has confirmed that it obeyed the whole run."""
+        steering, dt = self._steering, self._manifest.dt
+        self._announce(
+            "holding", "holding the last row: take over, or press Ctrl-C", bool(self._settings.hold)
+        )
+
+        def is_over(steps: int) -> bool:
+            in_doubt = steering.confirmed is not None and steering.confirmed <= self._recorder.last_end
+            return (self._stopping or steps * dt >= self._settings.hold) and not (
+                in_doubt and steps * dt < _LONGEST_DOUBT
+            )
+
         try:
-            while self._timer.tick < end:
-                self._control(x_ref, u_ref, self._next_tick())
-        except _Halt as halt:
-            if halt.args[0] not in ("stopped", "control lost"):
+            if not is_over(0):
+                for k, _ in self._follow(rows, math.inf, stoppable=False):
+                    if is_over(k + 1):
+                        return
+                    self._heed()
+        except Halt as halt:
+            if halt.outcome != "control lost" or (steering.confirmed or math.inf) <= self._recorder.last_end:
                 raise
+            self._in_control = False
 
-    def _next_tick(self) -> int:
-        skipped = self._timer.wait()
-        if self._stopping:
-            raise _Halt("stopped")
-        if self._sent:
-            self._sent.extend([self._sent[-1]] * min(skipped, len(self._sent) + 2))
-        return skipped
+    def _brake(self, cause: Fault) -> None:
+        """To rest, within the problem's limits. A reset may show twice: by its jump and by its count."""
+        steering, motion, reset = self._steering, self._motion, cause.outcome == "estimator reset"
+        for tries_left in (2, 1, 0):
+            if not motion.can_stop or not np.isfinite(steering.x).all() or not motion.is_moving(steering.x):
+                return
+            self._announce("braking", "braking")
+            rows, calm = motion.brake(steering.x), 0
+            if reset:
+                self._controller.reset()
+                self._room.widen(steering.x, rows)
+            self._guards.restart(clipped=not self._room.is_widened)
+            try:
+                for _ in self._follow(rows, len(rows) + _SETTLING / self._manifest.dt, stoppable=False):
+                    calm = calm + 1 if np.linalg.norm(motion.velocity(steering.x)) < _AT_REST else 0
+                    if calm * self._manifest.dt >= _CALM:
+                        break
+                return
+            except Halt as halt:
+                if not (reset := halt.outcome == "estimator reset") or not tries_left:
+                    raise
 
-    def _control(self, x_ref: np.ndarray, u_ref: np.ndarray, skipped: int) -> tuple[np.ndarray, str, float]:
-        """One step in control. Returns the state if it is a new one (else NaN), the status and the age."""
-        seen = self._link.read()
-        if seen is not None and not seen.in_control:
-            raise _Halt("control lost")
-        fresh = seen is not None and self._is_fresh(seen)
-        x = seen.x if seen is not None and fresh else self._no_state
-        applied = None
-        if skipped:
-            # A step with no state keeps the controller from taking two distant states as neighbours.
-            self._controller.step(self._no_state, x_ref, u_ref)
-            applied = self._sent[-1]
-        result = self._controller.step(x, x_ref, u_ref, applied)
-        if result.status >= Status.BAD_INPUT and self._timer.tick - self._last_good > self._patience:
-            raise _Halt("no solution" if fresh else "stale state")
-        self._send(result)
-        if seen is None:
-            return x, "stale_state", math.inf
-        is_new, self._used_time, self._confirmed = seen.time > self._used_time, seen.time, seen.confirmed
-        status = result.status.name.lower() if fresh else "stale_state"
-        return np.asarray(x) if is_new else self._no_state, status, self._timer.due - seen.time
+    def _follow(self, rows: np.ndarray, steps: float, stoppable: bool = True) -> Iterator[tuple[int, Step]]:
+        """Fly these rows from the next command on. A skipped period skips its row."""
+        first = self._steering.next_tick
+        while self._steering.next_tick < first + steps:
+            self._wait(stoppable)
+            k = self._timer.tick - first
+            step = self._steering.step(self._window(rows, k), self._guards.check)
+            with link_errors():
+                self._extras.publish(self._phase, step.status, step.result)
+            yield k, step
 
-    def _is_fresh(self, seen: Observation) -> bool:
-        return abs(self._clock.monotonic() - seen.time) <= self._max_age
+    def _window(self, rows: np.ndarray, k: int) -> np.ndarray:
+        return rows[np.minimum(np.arange(k, k + self._manifest.horizon + 1), len(rows) - 1)]
 
-    def _send(self, result: StepResult) -> None:
-        self._link.send(result.u)
-        self._timer.done()
-        self._sent.append(result.u)
-        if result.status < Status.BAD_INPUT:
-            self._last_good = self._timer.tick
+    def _wait(self, stoppable: bool = True) -> None:
+        self._steering.wait()
+        if self._stopping and stoppable:
+            raise Halt("stopped", "on request")
 
-    def _applied(self) -> np.ndarray:
-        """The mean input over the step that starts now: after a delay, a blend of two earlier commands."""
-        whole = math.floor(self._delay)
-        if len(self._sent) <= math.ceil(self._delay):
-            return np.full(len(self._manifest.inputs), math.nan)
-        newer, overlap = self._sent[-1 - whole], self._delay - whole
-        return newer + overlap * (self._sent[-2 - whole] - newer) if overlap else newer
+    def _heed(self) -> None:
+        if (reference := self._take_path()) is not None:
+            raise _NewPath(reference)
+
+    def _take_path(self) -> np.ndarray | None:
+        path = self._extras.take_path() if self._takes_paths else None
+        return (
+            None if path is None else self._motion.follow(path, self._steering.x, self._steering.last_input)
+        )
+
+    def _too_far(self, x: np.ndarray, first: np.ndarray) -> bool:
+        known = self._motion.can_stop or self._extras.layout is not None
+        return known and self._motion.distance(x, first) > self._settings.max_distance
+
+    def _announce(self, phase: str, message: str, aloud: bool = True) -> None:
+        self._phase = phase
+        if aloud and message != self._announced:
+            self._say(message)
+        self._announced = message
+        with contextlib.suppress(OSError):
+            self._extras.publish(phase, message, None)
+
+    def _warn(self, message: str) -> None:
+        self._warnings.append(message)
+        self._say(f"warning: {message}")
+
+    def _close_link(self) -> None:
+        try:
+            self._link.close()
+        except OSError as error:
+            self._warn(f"the vehicle could not be handed back, so its own failsafe must act: {error}")

@@ -7,16 +7,19 @@ from ..errors import InputError
 
 HELP = {
     "export": "The folder that `hgpmpc export` wrote.",
-    "reference": "A CSV with t, every state and every input, a row per step.",
+    "reference": "A CSV with t, every state and every input, a row per step. Without it, ROS 2 gives a Path.",
     "logs": "The folder for the logs: a new run-NNN.csv per run.",
-    "link": "`mavlink`, or a Python file that defines open_link.",
-    "address": "Where the vehicle is. For MAVLink: udpin:HOST:PORT, udpout:HOST:PORT or a serial port.",
+    "link": "`mavlink`, `ros2`, or a Python file that defines open_link.",
+    "address": "For MAVLink: udpin:HOST:PORT, udpout:HOST:PORT or a serial port. For ROS 2: a namespace.",
     "option": "NAME=VALUE for the link; repeat for more. MAVLink needs frame and full_thrust.",
     "map": "The map, looked at again before each run. By default the export's map.onnx.",
     "runs": "How many times to fly the reference.",
     "hold": "Seconds to hold the last row afterwards. By default until stopped or taken over.",
     "max_age": "Seconds after which a state is stale. By default two steps, and at least 0.05.",
     "patience": "Seconds to fly the last good plan, with a stale state or no solution, before giving up.",
+    "max_error": "Metres from the reference at which the flight ends.",
+    "max_distance": "The most metres to lead in over. From further away, the loop refuses to take over.",
+    "feedback": "How many more commands to send between two solves, from the plan and the newest state.",
 }
 
 
@@ -32,6 +35,12 @@ class LoopSettings:
     """An older state is stale. By default two steps, and at least 0.05 s."""
     patience: float = 0.3
     """How long to fly the last good plan, with no fresh state or no solution, before giving up."""
+    max_error: float = 1.0
+    """Metres from the reference at which the flight ends."""
+    max_distance: float = 20.0
+    """The most metres to lead in over."""
+    feedback: int = 0
+    """Commands between two solves, from `Controller.feedback`."""
 
     def __post_init__(self) -> None:
         if self.runs < 1:
@@ -42,3 +51,8 @@ class LoopSettings:
             raise InputError(f"--patience {self.patience}: expected 0 or more seconds")
         if self.max_age is not None and not 0 < self.max_age < math.inf:
             raise InputError(f"--max-age {self.max_age}: expected a time above 0")
+        for flag, metres in (("--max-error", self.max_error), ("--max-distance", self.max_distance)):
+            if not metres > 0:
+                raise InputError(f"{flag} {metres}: expected a distance above 0")
+        if self.feedback < 0:
+            raise InputError(f"--feedback {self.feedback}: expected 0 or more")

@@ -26,10 +26,13 @@ class Timing:
 
 
 class Timer:
-    """Tick k is due at start + k * period, whatever became of the ticks before it."""
+    """Tick k is due at start + k * period, whatever became of the ticks before it.
+
+    The period is in the vehicle's seconds, and all else in ours.
+    """
 
     def __init__(self, period: float, clock: Clock) -> None:
-        self._period, self._clock = period, clock
+        self._nominal, self._period, self._clock = period, period, clock
         self._start = math.nan
         self._commands = 0
         self._total = self._worst = 0.0
@@ -55,6 +58,22 @@ class Timer:
             self.missed += skipped
         return skipped
 
+    def follow(self, clock_rate: float) -> None:
+        """From this tick on, keep pace with a clock that runs this much faster than ours."""
+        if self._nominal / clock_rate != self._period:
+            due, self._period = self.due, self._nominal / clock_rate
+            self._start = due - self.tick * self._period
+
+    def share_passed(self) -> float:
+        """Of this tick's period."""
+        return (self._clock.monotonic() - self.due) / self._period
+
+    def wait_within(self, share: float, grace: float) -> bool:
+        """Sleep until this share of the period has passed. False if it is later by half of `grace`."""
+        if (early := share - self.share_passed()) > 0:
+            self._clock.sleep(early * self._period)
+        return self.share_passed() < share + grace / 2
+
     def done(self) -> None:
         """This tick's command has been sent."""
         self.latency = self._clock.monotonic() - self.due
@@ -65,4 +84,4 @@ class Timer:
 
     def timing(self) -> Timing:
         mean = self._total / max(self._commands, 1)
-        return Timing(self._period, self._commands, self.missed, mean, self._worst)
+        return Timing(self._nominal, self._commands, self.missed, mean, self._worst)

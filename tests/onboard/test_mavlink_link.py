@@ -167,7 +167,7 @@ def test_other_senders_and_noise_are_ignored(autopilot):
 
 def test_another_autopilot_is_refused(autopilot):
     link = autopilot.connect()
-    autopilot.beat(autopilot=mav.MAV_AUTOPILOT_ARDUPILOTMEGA)
+    autopilot.beat(autopilot=mav.MAV_AUTOPILOT_PPZ)
     with pytest.raises(InputError, match="does not run PX4"):
         read(link)
 

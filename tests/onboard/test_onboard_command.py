@@ -185,5 +185,8 @@ def test_rotorpy_is_flown_over_mavlink_in_every_axis(crazyflie, vehicle, tmp_pat
     )
     assert report.outcome == "finished" and report.runs[0].statuses == {"ok": 60}
     np.testing.assert_allclose(vehicle.x[[0, 1, 2, 8]], [0.5, -0.8, 1.5, 1.0], atol=0.2)  # it knows no wind
-    assert set(vehicle.received) == {"HEARTBEAT", "COMMAND_LONG 511", "SET_ATTITUDE_TARGET"}
+    assert {kind for kind in vehicle.received if "COMMAND" in kind} == {
+        "COMMAND_LONG 511",
+        "COMMAND_LONG 512",
+    }
     assert read_log(report.runs[0].log, problem).usable.sum() == 59

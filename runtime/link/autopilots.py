@@ -1,0 +1,155 @@
+"""Where PX4 and ArduPilot Copter differ: modes, parameters, and the meaning of thrust."""
+
+import math
+import struct
+from typing import Any
+
+from ..errors import InputError
+
+# MAV_TYPE: quadrotor, coaxial, hexarotor, octorotor, tricopter, dodecarotor, decarotor, generic multirotor
+_MULTICOPTERS = (2, 3, 13, 14, 15, 29, 35, 43)
+_REAL32 = 9  # MAV_PARAM_TYPE
+_LONGEST_SAFE_TIMEOUT = 0.5  # seconds; at 1 rad/s, an ordinary command, that is 29° of tilt
+_HOVER_TOLERANCE = 0.25
+
+
+class Autopilot:
+    """What the link knows of one autopilot. `parameters` fills as the vehicle answers."""
+
+    name: str
+    mode_name: str
+    streams: tuple[str, ...]
+    """The messages to ask for, besides the state."""
+    wanted: tuple[str, ...]
+    """The parameters to read."""
+    timeout_name: str
+    default_timeout: float
+    hover_name: str
+
+    def __init__(self) -> None:
+        self.parameters: dict[str, float] = {}
+
+    @property
+    def timeout(self) -> float:
+        """For how many of the vehicle's seconds a setpoint stays in force."""
+        return max(0.1, self.parameters.get(self.timeout_name, self.default_timeout))
+
+    @property
+    def missing(self) -> list[str]:
+        return [name for name in self.wanted if name not in self.parameters]
+
+    def take(self, message: Any) -> None:
+        """Take a PARAM_VALUE."""
+        value = message.param_value
+        if message.param_type != _REAL32 and not abs(value) > 1e-30:
+            # PX4 puts an integer's bytes in the float, which makes it tiny or NaN. ArduPilot converts it.
+            value = struct.unpack("<i", struct.pack("<f", value))[0]
+        if message.param_id in self.wanted and math.isfinite(value):
+            self.parameters[message.param_id] = value
+
+    def obeys_in(self, custom_mode: int) -> bool:
+        raise NotImplementedError
+
+    def awaited(self) -> str | None:
+        """The parameter without which no setpoint may be sent, while it is unknown."""
+        return None
+
+    def throttle(self, thrust: float, cos_tilt: float) -> float:
+        """What to send for the rotors to give `thrust`."""
+        return thrust
+
+    def rescue_mode(self) -> tuple[int, int] | None:
+        """The mode to ask for at the end, if merely falling silent would bring the vehicle down."""
+        return None
+
+    def risks(self, period: float, hover: float | None) -> list[str]:
+        """A sentence on each setting that makes a flight less safe."""
+        found = []
+        timeout, own_hover = self.parameters.get(self.timeout_name), self.parameters.get(self.hover_name)
+        if timeout is not None and timeout > _LONGEST_SAFE_TIMEOUT:
+            found.append(
+                f"{self.timeout_name} is {timeout:g} s: if the link breaks, a vehicle's body rates stay "
+                f"in force that long, which can overturn it. Set it to about {max(0.25, 5 * period):g}"
+            )
+        if timeout is not None and timeout < 3 * period:
+            found.append(f"{self.timeout_name} is {timeout:g} s: one late command will end the flight")
+        if hover and own_hover and abs(hover / own_hover - 1) > _HOVER_TOLERANCE:
+            found.append(
+                f"by full_thrust the reference hovers at a throttle of {hover:.2f}, "
+                f"but {self.hover_name} is {own_hover:.2f}: one of them is wrong"
+            )
+        return found
+
+
+class Px4(Autopilot):
+    name, mode_name = "PX4", "offboard"
+    streams = ("ESTIMATOR_STATUS", "ODOMETRY", "CURRENT_MODE")
+    timeout_name, default_timeout, hover_name = "COM_OF_LOSS_T", 1.0, "MPC_THR_HOVER"
+    wanted = (timeout_name, "COM_OBL_RC_ACT", "COM_RC_OVERRIDE", "COM_RCL_EXCEPT", hover_name)
+
+    _OFFBOARD, _HOLD = 6, (4, 3)  # main modes, and a sub-mode
+    _FATAL = {6: "terminates the flight", 7: "disarms in the air"}
+    _UNSTEERED = {1: "holds only its height", 2: "holds neither place nor height"}
+
+    def obeys_in(self, custom_mode: int) -> bool:
+        return (custom_mode >> 16) & 0xFF == self._OFFBOARD
+
+    def rescue_mode(self) -> tuple[int, int] | None:
+        return self._HOLD if self.parameters.get("COM_OBL_RC_ACT") in self._FATAL else None
+
+    def risks(self, period: float, hover: float | None) -> list[str]:
+        found = super().risks(period, hover)
+        action = int(self.parameters.get("COM_OBL_RC_ACT", 0))
+        if effect := (self._FATAL | self._UNSTEERED).get(action):
+            found.append(f"COM_OBL_RC_ACT is {action}: when commands stop, PX4 {effect}. 5 (Hold) is safer")
+        if not int(self.parameters.get("COM_RC_OVERRIDE", 2)) & 2:
+            found.append(
+                "COM_RC_OVERRIDE lacks bit 1: the sticks do not take over from offboard, only the mode switch"
+            )
+        if int(self.parameters.get("COM_RCL_EXCEPT", 0)) & 4:
+            found.append("COM_RCL_EXCEPT has bit 2: the flight goes on if the pilot's radio is lost")
+        return found
+
+
+class ArduCopter(Autopilot):
+    name, mode_name = "ArduPilot", "guided"
+    streams = ("EKF_STATUS_REPORT",)
+    timeout_name, default_timeout, hover_name = "GUID_TIMEOUT", 3.0, "MOT_THST_HOVER"
+    wanted = ("GUID_OPTIONS", "ATC_ANGLE_BOOST", timeout_name, hover_name)
+
+    _GUIDED, _GUIDED_NOGPS = 4, 20
+    _THRUST_AS_THRUST = 8
+
+    def take(self, message: Any) -> None:
+        super().take(message)
+        options = int(self.parameters.get("GUID_OPTIONS", self._THRUST_AS_THRUST))
+        if message.param_id == "GUID_OPTIONS" and not options & self._THRUST_AS_THRUST:
+            raise InputError(
+                f"GUID_OPTIONS is {options}, so ArduPilot would take thrust for a climb rate: "
+                f"set it to {options | self._THRUST_AS_THRUST}"
+            )
+
+    def obeys_in(self, custom_mode: int) -> bool:
+        return custom_mode in (self._GUIDED, self._GUIDED_NOGPS)
+
+    def awaited(self) -> str | None:
+        return None if "GUID_OPTIONS" in self.parameters else "GUID_OPTIONS"
+
+    def throttle(self, thrust: float, cos_tilt: float) -> float:
+        # Its angle boost divides the throttle by the cosine of the tilt, which the controller has done too.
+        return thrust * max(0.1, cos_tilt) if self.parameters.get("ATC_ANGLE_BOOST") else thrust
+
+
+def identify(heartbeat: Any, type_names: Any) -> Autopilot:
+    """The autopilot that sent this heartbeat. Raises InputError if the link cannot fly its vehicle."""
+    system = f"MAVLink system {heartbeat.get_srcSystem()}"
+    kind = {12: Px4, 3: ArduCopter}.get(heartbeat.autopilot)
+    if kind is None:
+        raise InputError(
+            f"{system} does not run PX4 or ArduPilot (its MAV_AUTOPILOT is {heartbeat.autopilot}), "
+            "and other autopilots read thrust and flight modes differently"
+        )
+    if heartbeat.type not in _MULTICOPTERS:
+        name = type_names[heartbeat.type].name if heartbeat.type in type_names else heartbeat.type
+        raise InputError(f"{system} is not a multicopter ({name}), and no other vehicle can be flown")
+    return kind()

@@ -1,0 +1,121 @@
+"""What an autopilot's MAVLink messages say of its state, its estimator and its mode."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+from .autopilots import Autopilot
+from .clock import REBOOT, VehicleClock
+from .pose import Jumps
+
+STATE_MESSAGES = ("LOCAL_POSITION_NED", "ATTITUDE_QUATERNION")
+_ARMED = 128  # MAV_MODE_FLAG
+_FAILSAFE, _TERMINATED = (5, 6), 8  # MAV_STATE
+_MODE_LOST = 3.0  # seconds; a heartbeat comes at least once a second
+_STREAM_ENDED = 1.5  # seconds without a message that is not needed, after which it is not waited for
+
+# The low bits of ESTIMATOR_STATUS and EKF_STATUS_REPORT agree. One bit of each mask must be set.
+# The bit for "constant position mode" is no use: PX4 also sets it at rest.
+_ESTIMATES = (
+    ("attitude", 1, ()),
+    ("horizontal position", 8 | 16, ("x", "y")),
+    ("horizontal velocity", 2, ("vx", "vy")),
+    ("height", 32 | 64, ("z",)),
+    ("vertical velocity", 4, ("vz",)),
+)
+
+
+class Telemetry:
+    """The newest of what one vehicle has reported. Times are ours."""
+
+    def __init__(self, autopilot: Autopilot) -> None:
+        self.autopilot = autopilot
+        self.heard = -math.inf
+        """When any message last came."""
+        self.mode_time = -math.inf
+        """A time after which the mode was reported."""
+        self.greeted = -math.inf
+        """When a heartbeat last came."""
+        self.interruptions = 0
+        """How often the vehicle has stopped obeying."""
+        self.reboots = 0
+        self._armed = self._in_mode = self._failsafe = False
+        self._wants_mode = True
+        self._reset_counter: int | None = None
+        self._flags = ~0
+        self._vouched: dict[str, float] = {}
+        self._jumps = Jumps()
+        self._reported_resets = 0
+        self.clock = VehicleClock()
+        self.newest: dict[str, Any] = {}
+
+    def obeys(self, now: float) -> bool:
+        return self._armed and self._in_mode and (now - self.mode_time) * min(self.clock.rate, 1) < _MODE_LOST
+
+    @property
+    def fell_back(self) -> bool:
+        """Whether a failsafe has taken the vehicle out of our mode, to which a setpoint may return it."""
+        return self._failsafe and self._wants_mode and not self._in_mode and self.autopilot.name == "PX4"
+
+    @property
+    def resets(self) -> int:
+        return self._jumps.count + self._reported_resets + self.reboots
+
+    def confirmed(self, now: float) -> float:
+        """The time up to which both the mode and the estimate are known to have been as last reported."""
+        return min([self.mode_time, *(when for when in self._vouched.values() if now - when < _STREAM_ENDED)])
+
+    def invalid(self, signals: Collection[str]) -> list[str]:
+        """The estimates behind these signals that the vehicle marks as invalid."""
+        return [
+            name
+            for name, mask, parts in _ESTIMATES
+            if not self._flags & mask and (not parts or any(part in signals for part in parts))
+        ]
+
+    def take(self, message: Any, now: float, earliest: float) -> None:
+        """Take a message that arrived between `earliest` and `now`."""
+        kind, obeyed = message.get_type(), self._armed and self._in_mode
+        self.heard = now
+        if kind in STATE_MESSAGES:
+            self._take_state(kind, message, now)
+        elif kind == "HEARTBEAT":
+            self._armed = bool(message.base_mode & _ARMED) and message.system_status != _TERMINATED
+            self._in_mode = self.autopilot.obeys_in(message.custom_mode)
+            self._failsafe = message.system_status in _FAILSAFE
+            self.mode_time, self.greeted = earliest, now
+        elif kind == "CURRENT_MODE":
+            self._in_mode, self.mode_time = self.autopilot.obeys_in(message.custom_mode), earliest
+            intended = message.intended_custom_mode  # 0 if it is not given
+            self._wants_mode = not intended or self.autopilot.obeys_in(intended)
+        elif kind in ("ESTIMATOR_STATUS", "EKF_STATUS_REPORT"):
+            self._flags, self._vouched[kind] = message.flags, earliest
+        elif kind == "ODOMETRY":
+            self._reported_resets += self._reset_counter not in (None, message.reset_counter)
+            self._reset_counter, self._vouched[kind] = message.reset_counter, earliest
+        elif kind == "PARAM_VALUE":
+            self.autopilot.take(message)
+        self.interruptions += obeyed and not (self._armed and self._in_mode)
+
+    def take_time(self, asked: float, stamp: float, earliest: float) -> None:
+        """Take the answer to a TIMESYNC, if it is on the clock of the state's stamps."""
+        if any(abs(stamp - message.time_boot_ms / 1000) < REBOOT for message in self.newest.values()):
+            self.clock.round_trip(asked, stamp, earliest)
+
+    def _take_state(self, kind: str, m: Any, now: float) -> None:
+        stamp = m.time_boot_ms / 1000
+        if kind in self.newest:
+            advance = stamp - self.newest[kind].time_boot_ms / 1000
+            if advance < -REBOOT:
+                self._reported_resets += self._jumps.count
+                self.newest, self.clock, self._jumps = {}, VehicleClock(), Jumps()
+                self.reboots += 1
+                self._armed = False
+            elif advance <= 0:
+                return
+        if kind == "LOCAL_POSITION_NED":
+            self._jumps.take_motion(stamp, (m.x, m.y, m.z), (m.vx, m.vy, m.vz))
+        else:
+            self._jumps.take_attitude(stamp, (m.q1, m.q2, m.q3, m.q4))
+        m.local_time = self.clock.date(stamp, now)
+        self.newest[kind] = m

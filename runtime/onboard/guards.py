@@ -1,0 +1,219 @@
+"""Signs that the controller has lost the vehicle, though states arrive and commands leave."""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..controller import Controller
+from ..link.interface import Fault
+from ..manifest import Manifest
+from ..result import StepResult
+from .motion import POSITION, Motion
+
+_UNSOLVED_SPAN, _UNSOLVED_STEPS, _UNSOLVED_SHARE = 1.0, 10, 0.8  # seconds, the least steps, and of them
+_JUMP = 0.25  # of the allowed error: a kink this large in the reference is a new set point
+_PROGRESS, _PROGRESS_SPAN = 0.05, 3.0  # of the allowed error, and the least seconds in which to make it
+_TILT_MARGIN = math.radians(10)  # past a limit on roll or pitch
+_TILT_UNLIMITED = math.radians(75)  # if there is none
+_SWING = 0.25  # of an input's range, from peak to peak
+_SWINGS, _SWINGING_SPAN = 6, 2.0  # three cycles, and seconds
+_UNEVEN, _DECAY = 0.35, 0.7  # of the mean half-period, and of the first swings
+_NOISE_STEPS, _CHATTER = 2.5, 0.8  # noise reverses faster than this, but not across this much of the range
+
+
+class Guards:
+    """All the checks below, on each step that has a state."""
+
+    def __init__(self, controller: Controller, motion: Motion, max_error: float) -> None:
+        manifest, bounds = controller.manifest, controller.bounds
+        self._tracking = Tracking(manifest, motion, bounds, np.diag(controller.stage_data().Q), max_error)
+        self._tilt, self._unsolved = Tilt(manifest, motion, bounds), Unsolved(manifest.dt)
+        self._oscillation = Oscillation(manifest, bounds)
+        self.restart, self.shortfall = self._tracking.restart, self._tracking.shortfall
+
+    def check(self, x: np.ndarray, rows: np.ndarray, result: StepResult) -> Fault | None:
+        return (
+            self._tilt.check(x, rows)
+            or self._tracking.check(x, rows)
+            or self._unsolved.check(result)
+            or self._oscillation.check(result.u, rows[0])
+        )
+
+
+class Unsolved:
+    """Most steps of the last second were not solved."""
+
+    def __init__(self, dt: float) -> None:
+        self._dt = dt
+        self._failed: deque[bool] = deque(maxlen=max(_UNSOLVED_STEPS, round(_UNSOLVED_SPAN / dt)))
+
+    def check(self, result: StepResult) -> Fault | None:
+        self._failed.append(not result.status.solved)
+        failed, steps = sum(self._failed), self._failed.maxlen or 0
+        if failed < _UNSOLVED_SHARE * steps:
+            return None
+        return Fault(
+            "no solution", f"{failed} of the last {steps} steps were not solved ({result.status.name})"
+        )
+
+
+class Tracking:
+    """The vehicle strays from the reference, or stays far from it.
+
+    After a far start or a step in the reference, a large error is no fault while it shrinks. So the error is
+    measured above the least that it has been since. It is that of the weighted positions. A problem with
+    none is judged on its weighted states that have limits, against the width of those.
+    """
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        motion: Motion,
+        bounds: Mapping[str, tuple[float, float]],
+        weights: np.ndarray,
+        max_error: float,
+    ) -> None:
+        limits = np.array([bounds[name] for name in manifest.states])
+        self._places = [i for s in POSITION if (i := motion.columns.get(s)) is not None and weights[i] > 0]
+        self._scale = np.full(len(self._places), max_error)
+        self._in_metres = bool(self._places)
+        if not self._in_metres:
+            widths = limits[:, 1] - limits[:, 0]
+            self._places = [
+                i
+                for i, name in enumerate(manifest.states)
+                if weights[i] > 0 and 0 < widths[i] < math.inf and name not in manifest.angles
+            ]
+            self._scale = widths[self._places] * (math.inf if max_error == math.inf else 1)
+        self._names, self._limits = [manifest.states[i] for i in self._places], limits[self._places]
+        self._span = max(_PROGRESS_SPAN / manifest.dt, 2 * manifest.horizon)
+        self.restart()
+
+    def restart(self, clipped: bool = True) -> None:
+        """A new reference begins. If `clipped`, its rows count only as far as the limits allow."""
+        self._clipped = clipped
+        self._least = self._mark = math.inf
+        self._idle = 0
+        self._behind = np.empty((0, len(self._places)))
+        self._miss = np.zeros(len(self._places))
+
+    def check(self, x: np.ndarray, rows: np.ndarray) -> Fault | None:
+        goal = rows[:, self._places]
+        goal = (np.clip(goal, *self._limits.T) if self._clipped else goal) / self._scale
+        self._miss = x[self._places] / self._scale - goal[0]
+        error = float(np.linalg.norm(self._miss))
+        recent = np.vstack([self._behind if len(self._behind) else goal[[0, 0]], goal])
+        kinks = np.linalg.norm(np.diff(recent, 2, axis=0), axis=1)
+        kinks[kinks < _JUMP] = 0
+        self._behind = recent[1:3]
+        self._least = min(self._least + kinks[0], error)
+        self._idle += 1
+        if error <= 1 or error < self._mark - _PROGRESS or kinks.any():
+            self._mark, self._idle = error, 0
+        if error > self._least + 1 + kinks.max() or self._idle > self._span:
+            return self.shortfall()
+        return None
+
+    def shortfall(self) -> Fault | None:
+        """Whether the last state was too far off to call the reference flown."""
+        if np.linalg.norm(self._miss) <= 1:
+            return None
+        miss = self._miss * self._scale
+        if self._in_metres:
+            return Fault("large error", f"the vehicle is {np.linalg.norm(miss):.2f} m from the reference")
+        worst = int(np.abs(self._miss).argmax())
+        return Fault("large error", f"{self._names[worst]} is {abs(miss[worst]):.3g} from its reference")
+
+
+class Tilt:
+    """A multicopter leans well past its limits."""
+
+    def __init__(self, manifest: Manifest, motion: Motion, bounds: Mapping[str, tuple[float, float]]) -> None:
+        self._motion = motion
+        places = [motion.columns.get(signal) for signal in ("roll", "pitch")]
+        self._limits = [(-math.inf, math.inf) if i is None else bounds[manifest.states[i]] for i in places]
+
+    def check(self, x: np.ndarray, rows: np.ndarray) -> Fault | None:
+        if not self._motion.flies:
+            return None
+        roll, pitch, _ = self._motion.attitude(x)
+        for name, angle, (lower, upper) in zip(("roll", "pitch"), (roll, pitch), self._limits, strict=True):
+            if not lower - _TILT_MARGIN <= angle <= upper + _TILT_MARGIN:
+                return Fault("large error", f"the {name} is {math.degrees(angle):.0f}°, well past its limit")
+        tilt = self._tilt(x)
+        if tilt > _TILT_UNLIMITED and max(map(self._tilt, rows)) < _TILT_UNLIMITED / 2:
+            return Fault("large error", f"the vehicle is tilted by {math.degrees(tilt):.0f}°")
+        return None
+
+    def _tilt(self, row: np.ndarray) -> float:
+        roll, pitch, _ = self._motion.attitude(row)
+        return math.acos(math.cos(roll) * math.cos(pitch))
+
+
+class _Peaks:
+    """The turning points of a signal between which it moves by more than `size`."""
+
+    def __init__(self, size: float) -> None:
+        self._size = size
+        self._high, self._low, self._rising = (0, -math.inf), (0, math.inf), 0
+        self.found: deque[tuple[int, float]] = deque(maxlen=400)
+
+    def take(self, step: int, value: float) -> bool:
+        """Whether this value shows an earlier one to have been a turning point."""
+        if value > self._high[1]:
+            self._high = step, value
+        if value < self._low[1]:
+            self._low = step, value
+        if self._rising >= 0 and value < self._high[1] - self._size:
+            peak, self._low, self._rising = self._high, (step, value), -1
+        elif self._rising <= 0 and value > self._low[1] + self._size:
+            peak, self._high, self._rising = self._low, (step, value), 1
+        else:
+            return False
+        self.found.append(peak)
+        return True
+
+
+class Oscillation:
+    """An input swings widely and evenly without dying down, and the reference does not ask for it."""
+
+    def __init__(self, manifest: Manifest, bounds: Mapping[str, tuple[float, float]]) -> None:
+        self._dt, self._inputs = manifest.dt, manifest.inputs
+        self._widths = [bounds[name][1] - bounds[name][0] for name in manifest.inputs]
+        self._peaks = [_Peaks(_SWING * width) for width in self._widths]
+        self._rows: deque[np.ndarray] = deque(maxlen=1000)
+        self._step = 0
+
+    def check(self, u: np.ndarray, row: np.ndarray) -> Fault | None:
+        self._step += 1
+        self._rows.append(row)
+        for name, value, width, peaks in zip(
+            self._inputs, u.tolist(), self._widths, self._peaks, strict=True
+        ):
+            if peaks.take(self._step, value) and (swing := self._sustained(peaks, width)):
+                reason = f"{name} swings by {swing[0]:.3g} at {swing[1]:.1f} Hz: is a lag left out?"
+                return Fault("oscillation", reason)
+        return None
+
+    def _sustained(self, peaks: _Peaks, width: float) -> tuple[float, float] | None:
+        """The size and the frequency of the last swings, if they are an oscillation."""
+        steps, values = np.array(peaks.found).T
+        long_enough = np.flatnonzero((steps[-1] - steps) * self._dt >= _SWINGING_SPAN)
+        if not len(long_enough) or (first := min(long_enough[-1], len(steps) - 1 - _SWINGS)) < 0:
+            return None
+        lengths, sizes = np.diff(steps[first:]), np.abs(np.diff(values[first:]))
+        even = np.abs(lengths - lengths.mean()).max() <= _UNEVEN * lengths.mean() + 1
+        noise = lengths.mean() < _NOISE_STEPS and sizes.min() < _CHATTER * width
+        if not even or noise or sizes[-2:].mean() < _DECAY * sizes[:2].mean():
+            return None
+        rows = np.array(self._rows)[int(steps[first]) - self._step - 1 :]
+        if max(map(_reversals, rows.T)) > len(sizes) / 2:
+            return None
+        return float(sizes[-2:].mean()), float(1 / (2 * lengths.mean() * self._dt))
+
+
+def _reversals(values: np.ndarray) -> int:
+    peaks = _Peaks(max(_SWING * float(np.ptp(values)), 1e-3))
+    return sum(peaks.take(step, value) for step, value in enumerate(values.tolist())) - 1

@@ -1,0 +1,224 @@
+"""References that the loop makes itself: a lead-in, braking, and a path to follow.
+
+A reference is a table with a row per step, of the states and then the inputs. Making one takes knowing which
+of them are positions, velocities and so on. That is the `Layout`.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..link.hover import GRAVITY
+from ..link.interface import Layout, Path
+from ..link.mavlink_signals import COMMANDED, MEASURED
+from ..link.pose import euler_angles
+from ..manifest import Manifest
+
+POSITION, VELOCITY, QUATERNION = ("x", "y", "z"), ("vx", "vy", "vz"), ("qw", "qx", "qy", "qz")
+_STILL = ("roll", "pitch", "qx", "qy", "wx", "wy", "roll_rate", "pitch_rate", "angular_x", "angular_y")
+
+_FLYING_SPEED, _DRIVING_SPEED = 1.5, 0.5  # m/s, the peak of a lead-in
+_ACCELERATION = 1.5  # m/s², the peak of a lead-in and along a path: 9° of tilt
+_BRAKING = 4.0  # m/s² at the peak: 22° of tilt
+_TURN_RATE = 0.7  # rad/s, the peak of a lead-in
+_USABLE = 0.7  # of a limit; the rest is left to feedback
+_NEAR_HEADING = math.pi / 4
+_CHORD = 0.15  # m to each side over which a path's heading is taken, to smooth a grid planner's steps
+_AT_REST = 0.05  # m/s and rad/s
+
+
+def guess_layout(manifest: Manifest) -> Layout:
+    """For a link that tells none. Names prove little: only a multicopter's full set gives more than x y z."""
+    if {*POSITION, *VELOCITY} <= set(manifest.states) and set(COMMANDED) == set(manifest.inputs):
+        return Layout(tuple(name if name in MEASURED else "" for name in manifest.states), manifest.inputs)
+    states = tuple(name if name in POSITION else "" for name in manifest.states)
+    return Layout(states, ("",) * len(manifest.inputs))
+
+
+def wrap(angle: float) -> float:
+    return math.remainder(angle, math.tau)
+
+
+class Motion:
+    """Makes references for one vehicle. What it has no signal for, it takes from `reference`."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        manifest: Manifest,
+        bounds: Mapping[str, tuple[float, float]],
+        reference: np.ndarray | None,
+    ) -> None:
+        self._dt, nx = manifest.dt, len(layout.states)
+        self._signals, names = layout.states + layout.inputs, manifest.states + manifest.inputs
+        self.columns = {signal: i for i, signal in enumerate(self._signals) if signal}
+        self._bounds = {signal: bounds[names[i]] for signal, i in self.columns.items()}
+        self._rest = np.zeros(len(names)) if reference is None else reference[0].copy()
+        if layout.rest is not None:
+            self._rest[nx:] = layout.rest
+        elif reference is not None and "thrust" in self.columns:
+            self._rest[self.columns["thrust"]] = self._hover_thrust(reference)
+        self.flies = "thrust" in self.columns
+        speeds = [self._bounds[s] for s in (*VELOCITY, "forward", "linear_x") if s in self.columns]
+        self.can_stop = bool(speeds) and all(lower <= 0 <= upper for lower, upper in speeds)
+        self.rest_input = self.rows(np.zeros((1, 3)), np.zeros((1, 3)), np.zeros(1))[0, nx:]
+
+    def read(self, row: np.ndarray, signals: tuple[str, ...]) -> np.ndarray:
+        """These signals of a state, a row or a table, with 0 for those that it lacks."""
+        places = [self.columns.get(signal, row.shape[-1]) for signal in signals]
+        return np.stack([row[..., i] if i < row.shape[-1] else 0 * row[..., 0] for i in places], axis=-1)
+
+    def attitude(self, row: np.ndarray) -> tuple[float, ...]:
+        """Roll, pitch and yaw."""
+        q = self.read(row, QUATERNION)
+        if "yaw" not in self.columns and q.any():
+            return euler_angles((q / np.linalg.norm(q)).tolist())
+        return tuple(self.read(row, ("roll", "pitch", "yaw")).tolist())
+
+    def velocity(self, row: np.ndarray) -> np.ndarray:
+        if any(signal in self.columns for signal in VELOCITY):
+            return self.read(row, VELOCITY)
+        (forward, left, up), yaw = self.read(row, ("forward", "left", "up")), self.attitude(row)[2]
+        cos, sin = math.cos(yaw), math.sin(yaw)
+        return np.array([cos * forward - sin * left, sin * forward + cos * left, up])
+
+    def distance(self, a: np.ndarray, b: np.ndarray) -> float:
+        return math.dist(self.read(a, POSITION), self.read(b, POSITION))
+
+    def is_moving(self, row: np.ndarray) -> bool:
+        turning = self.read(row, ("wz", "yaw_rate", "linear_x", "linear_y", "angular_z"))
+        return bool(np.abs([*self.velocity(row), *turning]).max() > _AT_REST)
+
+    def is_near(self, x: np.ndarray, row: np.ndarray, distance: float) -> bool:
+        turn = wrap(self.attitude(row)[2] - self.attitude(x)[2])
+        return self.distance(x, row) <= distance and abs(turn) <= _NEAR_HEADING
+
+    def rows(self, position: np.ndarray, velocity: np.ndarray, yaw: np.ndarray) -> np.ndarray:
+        """A level vehicle's reference. The controller finds the tilt that it takes."""
+        cos, sin = np.cos(yaw), np.sin(yaw)
+        body = cos * velocity[:, 0] + sin * velocity[:, 1], cos * velocity[:, 1] - sin * velocity[:, 0]
+        values = {
+            **dict(zip(POSITION, position.T, strict=True)),
+            **dict(zip(VELOCITY, velocity.T, strict=True)),
+            **dict(zip(("forward", "left", "up"), (*body, velocity[:, 2]), strict=True)),
+            **dict(zip(("linear_x", "linear_y", "linear_z"), (*body, velocity[:, 2]), strict=True)),
+            **dict.fromkeys(("wz", "yaw_rate", "angular_z"), np.diff(yaw, append=yaw[-1]) / self._dt),
+            **dict.fromkeys(_STILL, 0 * yaw),
+            **{"yaw": yaw, "qw": np.cos(yaw / 2), "qz": np.sin(yaw / 2)},
+        }
+        table = np.tile(self._rest, (len(yaw), 1))
+        for signal, i in self.columns.items():
+            table[:, i] = values.get(signal, table[:, i])
+        return table
+
+    def brake(self, row: np.ndarray) -> np.ndarray:
+        """From this state to rest, in a straight line."""
+        velocity = self.velocity(row)
+        steps = math.ceil(math.pi / 2 * np.linalg.norm(velocity) / _BRAKING / self._dt) + 1
+        phase = np.linspace(0, math.pi, steps + 1)[:, None]
+        position = self.read(row, POSITION) + velocity * steps * self._dt * (phase + np.sin(phase)) / math.tau
+        return self.rows(
+            position, velocity * (1 + np.cos(phase)) / 2, np.full(steps + 1, self.attitude(row)[2])
+        )
+
+    def lead_in(self, x: np.ndarray, first: np.ndarray, near: float) -> np.ndarray:
+        """From the state `x` to just before the row `first`: brake, then travel in a straight line."""
+        parts = [self.brake(x)]
+        here, there = self.read(parts[0][-1], POSITION), self.read(first, POSITION)
+        yaw, heading = self.attitude(x)[2], self.attitude(first)[2]
+        legs = [(there, heading, self.velocity(first))]
+        if not self.flies:  # wheels only roll forwards, so turn, drive and turn
+            bearing, still = math.atan2(there[1] - here[1], there[0] - here[0]), np.zeros(3)
+            legs = [(here, bearing, still), (there, bearing, still), (there, heading, still)]
+            if math.dist(here, there) <= near:
+                legs = [(here, heading, still)]
+        for goal, heading, arrival in legs:
+            turn = wrap(heading - yaw)
+            parts.append(self._glide(here, goal, arrival, yaw, turn))
+            here, yaw = goal, yaw + turn
+        return np.vstack([part[:-1] for part in parts])
+
+    def follow(self, path: Path, x: np.ndarray, u: np.ndarray | None) -> np.ndarray:
+        """Along the path, by its schedule or else at its speed. What does not fly faces the way it goes.
+
+        It starts at the speed of the state `x` or of the command `u`, which is None before the first.
+        """
+        speed_now = 0.0
+        if u is not None:
+            speed_now = max(float(np.linalg.norm(self.velocity(x))), self.read(np.r_[x, u], ("linear_x",))[0])
+        lengths = np.linalg.norm(np.diff(path.points, axis=0), axis=1)
+        along, yaw = np.r_[0, np.cumsum(lengths)], np.unwrap(path.yaw)
+        if along[-1] < 1e-6:
+            return self.rows(path.points[[-1, -1]], np.zeros((2, 3)), yaw[[-1, -1]])
+
+        def at(s: np.ndarray) -> np.ndarray:
+            return np.column_stack([np.interp(s, along, axis) for axis in path.points.T])
+
+        def heading(s: np.ndarray) -> np.ndarray:
+            if self.flies:
+                return np.interp(s, along, yaw)
+            reach = max(_CHORD, float(np.median(lengths)) / 2 if len(lengths) > 10 else 0.0)
+            chord = at(s + reach) - at(s - reach)
+            return np.unwrap(np.arctan2(chord[:, 1], chord[:, 0]))
+
+        times, marks = path.times, along
+        if times is None:
+            marks = np.linspace(0, along[-1], math.ceil(2 * along[-1] / (path.speed * self._dt)) + 2)
+            speed = self._speeds(marks, heading(marks), path.speed, speed_now)
+            times = np.r_[0, np.cumsum(2 * np.diff(marks) / (speed[1:] + speed[:-1]))]
+        s = np.interp(self._dt * np.arange(math.ceil(times[-1] / self._dt) + 1), times, marks)
+        position = at(s)
+        velocity = np.gradient(position, self._dt, axis=0)
+        velocity[-1] *= not self.can_stop
+        return self.rows(position, velocity, heading(s))
+
+    def _speeds(self, s: np.ndarray, heading: np.ndarray, cruise: float, start: float) -> np.ndarray:
+        """The fastest profile within the limits of speed, turn rate and acceleration that ends at rest."""
+        if not self.can_stop:
+            return np.full(len(s), cruise)
+        curvature = np.maximum(np.abs(np.gradient(heading, s)), 1e-9)
+        squared = np.minimum(self._top_speed(cruise), self._top_turn_rate(1e3) / curvature) ** 2
+        squared[0], squared[-1] = min(squared[0], start**2), 0.0
+        gain = 2 * _ACCELERATION * s
+        squared = np.minimum.accumulate(squared - gain) + gain
+        squared = np.minimum.accumulate((squared + gain)[::-1])[::-1] - gain
+        return np.sqrt(np.maximum(squared, 0.0))
+
+    def _glide(
+        self, start: np.ndarray, end: np.ndarray, arrival: np.ndarray, yaw: float, turn: float
+    ) -> np.ndarray:
+        """The cubic from rest at `start` to the velocity `arrival` at `end`, as slow as it must be."""
+        top = max(self._top_speed(_FLYING_SPEED if self.flies else _DRIVING_SPEED), 1e-3)
+        way, speed = end - start, float(np.linalg.norm(arrival))
+        length = float(np.linalg.norm(way))
+        # A cubic's speed peaks at 1.5 times the mean, and its acceleration at 6 length / T² + 4 speed / T.
+        smooth = (2 * speed + math.sqrt(4 * speed**2 + 6 * length * _ACCELERATION)) / _ACCELERATION
+        seconds = max(1.5 * length / top, 1.5 * abs(turn) / self._top_turn_rate(_TURN_RATE), smooth)
+        steps = math.ceil(seconds / self._dt) + 1
+        seconds, s = steps * self._dt, np.linspace(0, 1, steps + 1)[:, None]
+        blend = s**2 * (3 - 2 * s)
+        position = start + blend * way + seconds * s**2 * (s - 1) * arrival
+        velocity = 6 * s * (1 - s) * way / seconds + s * (3 * s - 2) * arrival
+        position[:, 2] = np.clip(position[:, 2], *sorted((start[2], end[2])))  # no run-up through the floor
+        return self.rows(position, velocity, yaw + turn * blend[:, 0])
+
+    def _top_speed(self, wanted: float) -> float:
+        forwards = [self._bounds[s][1] for s in ("forward", "linear_x") if s in self.columns]
+        return self._within(min([wanted, *(_USABLE * limit for limit in forwards if limit > 0)]), VELOCITY)
+
+    def _top_turn_rate(self, wanted: float) -> float:
+        return self._within(wanted, ("wz", "yaw_rate", "angular_z"))
+
+    def _within(self, wanted: float, signals: tuple[str, ...]) -> float:
+        limits = [abs(side) for signal in signals for side in self._bounds.get(signal, ())]
+        return min([wanted, *(_USABLE * limit for limit in limits if limit)])
+
+    def _hover_thrust(self, reference: np.ndarray) -> float:
+        """The median upward thrust of the rows that accelerate least up or down."""
+        rows = reference[:: max(1, len(reference) // 100)]
+        upward = [row[self.columns["thrust"]] * np.prod(np.cos(self.attitude(row)[:2])) for row in rows]
+        climb = np.abs(np.gradient(self.read(reference, ("vz",))[:, 0], self._dt))[
+            :: max(1, len(reference) // 100)
+        ]
+        return float(np.median(np.array(upward)[climb <= max(climb.min(), 0.05 * GRAVITY)]))

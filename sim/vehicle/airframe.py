@@ -1,0 +1,71 @@
+"""A multicopter with a sluggish rate loop, quick enough to simulate by the hundred."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...runtime.link.pose import euler_angles
+
+GRAVITY = 9.81  # m/s²
+
+
+def thrust_axis(roll: float, pitch: float, yaw: float) -> tuple[float, float, float]:
+    """The body's z axis in the world."""
+    forward, left = math.cos(roll) * math.sin(pitch), -math.sin(roll)
+    cos, sin = math.cos(yaw), math.sin(yaw)
+    return cos * forward - sin * left, sin * forward + cos * left, math.cos(roll) * math.cos(pitch)
+
+
+def quaternion(roll: float, pitch: float, yaw: float) -> tuple[float, float, float, float]:
+    (a, b, c), (i, j, k) = ([f(angle / 2) for angle in (roll, pitch, yaw)] for f in (math.cos, math.sin))
+    return a * b * c + i * j * k, i * b * c - a * j * k, a * j * c + i * b * k, a * b * k - i * j * c
+
+
+@dataclass
+class Airframe:
+    """A plant with quad3d's states and inputs, over ground at z = 0.
+
+    Each body rate has a proportional loop that acts through the rotors' lag. The defaults answer as PX4's
+    SIH simulator does: roll and pitch rates trail their commands by 84 ms, and the yaw rate by 290.
+    """
+
+    mass: float
+    dt: float = 0.005
+    rate_lag: Sequence[float] = (0.084, 0.084, 0.29)
+    rotor_lag: float = 0.05
+    drag: float = 0.3
+    """Acceleration per air speed, in 1/s. SIH's is 1."""
+    wind: Sequence[float] = (0.0, 0.0, 0.0)
+
+    def reset(self, x0: np.ndarray, seed: int) -> np.ndarray:
+        self._position, self._velocity = x0[0:3].tolist(), x0[3:6].tolist()
+        self._q, self._angles = quaternion(*x0[6:9]), tuple(x0[6:9])
+        self._thrust, self._spin_up = self.mass * GRAVITY, [0.0] * 3
+        self.rates = [0.0] * 3
+        return np.array(x0, dtype=float)
+
+    def step(self, u: np.ndarray) -> np.ndarray:
+        dt, (thrust, *commands) = self.dt, u.tolist()
+        share = 1 - math.exp(-dt / self.rotor_lag)
+        self._thrust += share * (thrust - self._thrust)
+        for i, axis in enumerate(thrust_axis(*self._angles)):
+            self._spin_up[i] += share * ((commands[i] - self.rates[i]) / self.rate_lag[i] - self._spin_up[i])
+            self.rates[i] += dt * self._spin_up[i]
+            push = self._thrust / self.mass * axis + self.drag * (self.wind[i] - self._velocity[i])
+            self._velocity[i] += dt * (push - GRAVITY * (i == 2))
+            self._position[i] += dt * self._velocity[i]
+        if self._position[2] <= 0:
+            self._position[2], self._velocity = 0.0, [0.0, 0.0, max(0.0, self._velocity[2])]
+        (w, x, y, z), (p, q, r) = self._q, (dt / 2 * rate for rate in self.rates)
+        turned = (
+            w - x * p - y * q - z * r,
+            x + w * p + y * r - z * q,
+            y + w * q + z * p - x * r,
+            z + w * r + x * q - y * p,
+        )
+        length = math.hypot(*turned)
+        w, x, y, z = (part / length for part in turned)
+        self._q, self._angles = (w, x, y, z), euler_angles((w, x, y, z))
+        return np.array([*self._position, *self._velocity, *self._angles])

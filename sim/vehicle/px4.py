@@ -1,0 +1,105 @@
+"""What PX4 does in and around offboard mode, as seen on its SIH simulator and read in its source."""
+
+import struct
+from typing import Any
+
+import numpy as np
+
+from .autopilot import Autopilot
+
+POSITION, HOLD, OFFBOARD = 3 << 16, 4 << 16 | 3 << 24, 6 << 16  # as HEARTBEAT.custom_mode
+_FALLBACKS = {0: POSITION, 1: 2 << 16, 2: 7 << 16}  # by COM_OBL_RC_ACT; the automatic modes all hold here
+_CHECKS = 0.1  # seconds between the commander's looks at the stream
+_STATUS = 0.5  # seconds between updates of the vehicle's status, if nothing changes
+
+
+class Px4(Autopilot):
+    """Delete CURRENT_MODE from `streams` for a release before 1.15."""
+
+    MAV_AUTOPILOT, OURS, PILOTS, TIMEOUT, HOVER = 12, OFFBOARD, POSITION, "COM_OF_LOSS_T", "MPC_THR_HOVER"
+    PARAMETERS = {"COM_OF_LOSS_T": 1.0, "COM_OBL_RC_ACT": 0, "COM_RC_OVERRIDE": 1, "COM_RCL_EXCEPT": 0}
+    STREAMS = {
+        **{"HEARTBEAT": 1, "LOCAL_POSITION_NED": 30, "ATTITUDE_QUATERNION": 50, "ODOMETRY": 30},
+        **{"ESTIMATOR_STATUS": 1, "CURRENT_MODE": 0.5},
+    }
+
+    failsafe = False
+    pulled_back = 0
+    """How often a setpoint has ended a failsafe."""
+    _intended = POSITION
+    _level = "rates"  # what the newest setpoint commands, in whatever mode it came
+    _target: Any = None  # the newest that came in offboard mode
+    _checked = _status_sent = -np.inf
+
+    def hand_over(self) -> bool:
+        if self._available():
+            self._select(OFFBOARD)
+        return self.obeying
+
+    def take_over(self) -> None:
+        self._select(POSITION)
+
+    def move_sticks(self, velocity: tuple[float, float, float]) -> None:
+        self.sticks = velocity
+        if self.obeying and int(self.parameters["COM_RC_OVERRIDE"]) & 2:
+            self.take_over()
+
+    def _available(self) -> bool:
+        return not self.timed_out and (self.has_position or self._level != "velocity")
+
+    def _select(self, mode: int) -> None:
+        self._intended, self.failsafe = mode, False
+        self._enter(mode)
+
+    def _enter(self, mode: int) -> None:
+        super()._enter(mode)
+        self._target, self._status_sent = None, -np.inf
+
+    def _take_setpoint(self, message: Any) -> None:
+        if message.get_type() == "SET_POSITION_TARGET_LOCAL_NED":
+            self._level = "velocity"
+        else:
+            self._level = "rates" if message.type_mask & 128 else "attitude"
+        if self.failsafe and self._available():
+            self.pulled_back += 1
+            self._select(OFFBOARD)
+        self._target = message if self.obeying else None
+
+    def _control(self) -> None:
+        if self.now - self._checked >= _CHECKS:
+            self._checked = self.now
+            if self.obeying and not self._available():
+                action = int(self.parameters["COM_OBL_RC_ACT"])
+                self.failsafe, self.armed = True, action < 6
+                self._enter(_FALLBACKS.get(action, HOLD))
+        target = self._target
+        if not self.obeying:
+            self._hold_place()
+        elif self._level == "velocity":
+            self._fly_velocity((target.vy, target.vx, -target.vz) if target else (0, 0, 0))
+        elif target and self._level == "attitude":
+            self._fly_attitude(target.thrust, *self._attitude_of(target))
+        elif target:  # until the first comes, the last rates of its own loops stay in force
+            self.command = np.array([target.thrust, *self._rates_of(target)])
+
+    def _parameter_bytes(self, value: float) -> float:
+        return struct.unpack("<f", struct.pack("<i", value))[0] if isinstance(value, int) else value
+
+    def _system_status(self) -> int:
+        return self._ids.MAV_STATE_CRITICAL if self.failsafe else self._ids.MAV_STATE_ACTIVE
+
+    def _obey(self, command: Any) -> bool:
+        if command.command == self._ids.MAV_CMD_DO_SET_MODE:
+            self._select(int(command.param2) << 16 | int(command.param3) << 24)
+            return True
+        fixed = (
+            command.command == self._ids.MAV_CMD_SET_MESSAGE_INTERVAL and not command.param1
+        )  # the heartbeat
+        return not fixed and super()._obey(command)
+
+    def _report(self, name: str) -> None:
+        if name != "CURRENT_MODE":
+            super()._report(name)
+        elif self.now - self._status_sent >= _STATUS:
+            self._status_sent = self.now
+            self._mav.current_mode_send(0, self.mode, self._intended)
