@@ -71,10 +71,10 @@ def spread_bursts(stream: Stream, dt: float) -> Stream | None:
         ratios = [
             _roughness(even, values, inner) / _roughness(t, values, inner)
             for name, values in stream.columns.items()
-            if name not in stream.labels
+            if name not in stream.labels and np.mean(np.diff(values) != 0) > 0.5
         ]
-    ratios = [ratio for ratio in ratios if np.isfinite(ratio)]
-    # A noisy or stepped signal is as rough on either clock, and so has no say.
+    ratios = [ratio for ratio in ratios if not np.isnan(ratio)]
+    # A noisy signal is as rough on either clock, and so has no say.
     return replace(stream, t=even) if ratios and min(ratios) < 0.5 and max(ratios) < 1.5 else None
 
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from ...runtime.errors import InputError
 from .encoding import printable
 from .limits import MAX_ARRAY_LENGTH, MAX_COLUMNS, MAX_LINE_BYTES
-from .names import split_unit, tidy
+from .names import fold, split_unit, tidy
 from .numbers import array_cells, decimal_mark, looks_numeric
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_CAPTIONS = ("Type", "Name", "ID", "Parent")  # of the rows of a header from Motive
+_CAPTIONS = ("type", "name", "id", "parent")  # of the rows of a header from Motive
 _SAMPLE_ROWS = 300
 _UNIT = re.compile(r"[(\[].*[)\]]|-|%|°\w?|([mckuµn]?(m|s|g|N|V|A)|sec|rad|deg|Hz|rpm|Nm|Pa|W|K)([/^²].*)?")
 
@@ -76,13 +76,7 @@ def find_layout(data: bytes, where: str) -> Layout:
             readings.append((0, error))
             continue
         rows = [(line, row) for line, row in rows if row]
-        score = sum(
-            len(cell)
-            for _, row in rows
-            if len(row) > 1
-            for cell in row
-            if looks_numeric(cell) or array_cells(cell)
-        )
+        score = sum(len(cell) for _, row in rows if len(row) > 1 for cell in row if _holds_numbers(cell))
         # Spaces also split the names and labels of tables that have another separator.
         score = (score + 1) // 2 if separator == " " else score
         try:
@@ -94,6 +88,10 @@ def find_layout(data: bytes, where: str) -> Layout:
     if isinstance(best, InputError):
         raise best
     return best
+
+
+def _holds_numbers(cell: str) -> bool:
+    return looks_numeric(cell) or len(array_cells(cell)) > 1
 
 
 def _trimmed(row: list[str]) -> list[str]:
@@ -108,7 +106,7 @@ def _layout(rows: list[tuple[int, list[str]]], separator: str, where: str) -> La
         raise InputError(f"{where}: more than the limit of {MAX_COLUMNS:,} columns")
     if separator == " ":
         rows = [(line, row[1:] if row[0] in "#%" else row) for line, row in rows if row not in (["#"], ["%"])]
-    numeric = [any(map(looks_numeric, row)) for _, row in rows]
+    numeric = [any(map(_holds_numbers, row)) for _, row in rows]
     if not any(numeric):
         raise InputError(f"{where}: no rows of numbers were found")
     widths = Counter(len(row) for (_, row), is_data in zip(rows, numeric, strict=True) if is_data)
@@ -133,7 +131,7 @@ def _layout(rows: list[tuple[int, list[str]]], separator: str, where: str) -> La
     decimal = decimal_mark((cell for _, row in body for cell in row), separator)
     ragged = sum(len(row) < len(names) for _, row in body) > 0.05 * len(body)
     is_layered = captured is not None or len({*names} - {""}) < len(names) - names.count("")
-    full_names = _full_names(names, rows[: place + 1]) if is_layered else names
+    full_names = _full_names(names, [row for _, row in rows[:place]]) if is_layered else names
     arrays: dict[int, int] = {}
     for _, row in body:
         for column, cell in enumerate(row[: len(names)]):
@@ -147,19 +145,19 @@ def _is_capture_header(row: list[str]) -> bool:
     return len(row) > 2 and row[0] == "Frame" and row[1].startswith(("Time", "Sub Frame"))
 
 
-def _full_names(names: list[str], rows: list[tuple[int, list[str]]]) -> list[str]:
-    """Names such as "drone.Position.X", from the rows straight above the header, which is the last row."""
+def _full_names(names: list[str], above: list[list[str]]) -> list[str]:
+    """Names such as "drone.Position.X", from the rows above the header, up to a title."""
     full = list(names)
-    for (line, row), (below, _) in zip(rows[-2::-1], rows[::-1], strict=False):
-        caption = next((cell for cell in row[:2] if cell in _CAPTIONS), None)
-        if line + 1 != below or len(row) > len(names) or (row[0] and not caption):
+    for row in reversed(above):
+        caption = next((cell for cell in row[:2] if fold(cell) in _CAPTIONS), "")
+        if len(row) > len(names) or (row[0] and not caption):
             break
-        if caption not in (None, "Name") or (not caption and all(map(looks_numeric, filter(None, row)))):
+        if fold(caption) not in ("", "name") or all(map(looks_numeric, filter(None, row))):
             continue
         group = ""
         for place in range(len(names)):
             cell = tidy(printable(row[place])) if place < len(row) else ""
-            group = "" if cell == caption else cell or group  # one name may span several columns
+            group = "" if caption and cell == caption else cell or group  # one name may span several columns
             full[place] = ".".join(filter(None, (group, full[place])))
     return full
 

@@ -40,6 +40,8 @@ class Log:
     notes: tuple[str, ...] = ()  # what the user should know about how it was read
     # [n, cues] in the order of `problem.log.cues`: the mean from t[k] to t[k + 1], NaN where there is none
     cues: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    # The mean seconds between the logged samples of each state and cue; of several signals, the slowest.
+    intervals: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.cues.size:
@@ -99,9 +101,20 @@ def read_recording(recording: Recording, problem: Subject, labels: bool) -> Log:
     modes, usable = run.labels(grid)
     faults = {name: int(count) for name, count in sorted(recording.counts.items()) if count}
     counts = {"rows": faults.pop("rows"), "pairs": int(usable.sum()), **faults}
-    notes = tuple(recording.notes)
+    intervals = {name: run.intervals[name] for name in (*problem.states, *cues) if run.intervals.get(name)}
     return Log(
-        recording.where, grid.t, x, u, parameters, modes, usable, counts, digest.hexdigest(), notes, evidence
+        recording.where,
+        grid.t,
+        x,
+        u,
+        parameters,
+        modes,
+        usable,
+        counts,
+        digest.hexdigest(),
+        tuple(recording.notes),
+        evidence,
+        intervals,
     )
 
 
@@ -212,6 +225,9 @@ def _grid(run: Run, values: Mapping[str, Series | float], problem: Subject) -> G
     is_plain = bool(run.recording.search(PLAIN_MARK))
     grid = step_grid(states[slowest], list(signals.values()), problem.dt, where, is_plain)
     if not grid.paired.any():
+        spans = np.array([signal.t[[0, -1]] for signal in signals.values() if len(signal.t)])
+        if len(spans) and spans[:, 0].max() > spans[:, 1].min():
+            raise run.no_pairs("the signals do not overlap in time; are they on different clocks?")
         raise run.no_pairs("the signals are never all known for a whole step")
     if not is_plain and (warning := loss_warning(signals, slowest, grid, problem)):
         run.recording.notes.append(f"{where}: {warning}")

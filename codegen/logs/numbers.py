@@ -26,9 +26,16 @@ def looks_numeric(cell: str) -> bool:
 
 
 def array_cells(cell: str) -> list[str]:
-    """The numbers in a cell such as "(1.0, 2.0)" or "[1. 2.]"; none if it is anything else."""
+    """The numbers in a cell such as "(1.0, 2.0)" or "[1. 2.]", with decimal points; none in any other."""
     inside = _ARRAY.fullmatch(cell.strip())
-    cells = re.findall(r"[^\s,;]+", inside[1]) if inside else []
+    if not inside:
+        return []
+    # Where spaces or semicolons part the numbers, a comma between digits is their decimal mark.
+    is_spaced = re.search(r"[\s;]", inside[1].strip())
+    cells = [
+        part.strip(",").replace(",", ".")
+        for part in re.findall(r"[^\s;]*[^\s;,]" if is_spaced else r"[^,]+", inside[1].strip())
+    ]
     if len(cells) == 1 and cell.lstrip().startswith("(") and "," not in cell:
         return []  # an accountant's negative number
     is_number = (

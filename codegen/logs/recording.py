@@ -21,7 +21,7 @@ from .numbers import restore_single
 from .series import Series
 from .sources import Source
 from .stream import RESET_COUNTER, Stream, in_order
-from .topics import RECEIVED, Topics
+from .topics import RECEIVED, STAMP, Topics
 
 # PX4 counts resets of these too, which leave the vehicle's own state alone.
 _GROUND_COUNTERS = ("dist_bottom", "terrain")
@@ -69,7 +69,9 @@ class Recording(Catalogue):
             self.counts.update(counts)
             if counts.get("clock_restarts") and len(streams) > 1:
                 raise InputError(f"{stream.file}: the clock starts again part-way; split the log there")
-            if not is_plain and (even := spread_bursts(streams[index], dt)):
+            owner, topic = self.parts[index].owner, self.parts[index].name
+            by_arrival = RECEIVED in owner.fields(topic) if isinstance(owner, Topics) else not is_plain
+            if by_arrival and (even := spread_bursts(streams[index], dt)):
                 streams[index] = even
                 self.counts["rows_in_bursts"] += len(even.t)
                 self.notes.append(f"{self.title(index)}: the times come in bursts, and were spread evenly")
@@ -114,7 +116,11 @@ class Recording(Catalogue):
                 columns = {name: values.astype(float) for name, values in stream.columns.items()}
             t = stream.t
             if time and topic in timed:
-                unit = "s" if time == RECEIVED else self.form.time_unit or log.time_unit or unit_in_name(time)
+                unit = (
+                    "s"
+                    if time in (RECEIVED, STAMP)
+                    else self.form.time_unit or log.time_unit or unit_in_name(time)
+                )
                 t = columns[time] / TICKS_PER_SECOND[unit or "s"]
                 unclear += [] if unit or not len(t) else [topics[topic]]
             streams[topics[topic]] = replace(stream, t=t, columns=columns)

@@ -48,6 +48,7 @@ class Run:
         times = [stream.t for stream in self.streams.values() if len(stream.t)]
         self.end = max((t[-1] for t in times), default=0.0)
         self.resets = {index: self._resets(index, numbers) for index in self.streams}
+        self.intervals: dict[str, float] = {}  # between the samples of each formula that has been worked out
         self._count_faults()
 
     def _resets(self, index: int, used: list[Signal]) -> np.ndarray:
@@ -111,7 +112,10 @@ class Run:
             is_label = np.array([fold(text) == fold(label) for text in written], dtype=float)
             return replace(codes, values=is_label[codes.values.astype(int)])
 
-        return self.formulas[name].evaluate(read)
+        value = self.formulas[name].evaluate(read)
+        if isinstance(value, Series):
+            self.intervals[name] = value.period
+        return value
 
     def cue(self, name: str, grid: Grid) -> np.ndarray:
         """A cue's mean over each step, or NaN. A gap in a cue costs no pair."""
@@ -173,8 +177,6 @@ class Run:
         extent = "; ".join(
             f"{self.recording.title(i)} covers {a:.12g} to {b:.12g} s" for i, (a, b) in spans.items()
         )
-        if spans and max(a for a, _ in spans.values()) > min(b for _, b in spans.values()):
-            cause += ", as they do not overlap in time; are they on different clocks?"
         return InputError(
             f"{self.recording.where}: no two usable rows are {self.dt:g} s apart: {cause} ({extent})"
         )

@@ -136,7 +136,10 @@ class Table(Columns):
 
     def _convert(self, cells: list[str], lines: list[int], place: int) -> np.ndarray:
         try:
-            values, unreadable = parse_numbers(cells, self._decimal)
+            # A spreadsheet that changes the decimal mark leaves an array alone, as text.
+            values, unreadable = parse_numbers(
+                cells, self._decimal if place < len(self._layout.names) else "."
+            )
         except AmbiguousNumber as error:
             cell = error.args[0]
             raise InputError(

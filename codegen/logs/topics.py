@@ -16,6 +16,7 @@ from .stream import Stream
 
 RECEIVED = "received"
 """The field that tells when a recorder took a message in, in seconds."""
+STAMP = "header.stamp"
 _SAME_CLOCK = 0.2  # seconds: a stamp further than this from its message's arrival is on another clock
 _RESTART = 1.0  # seconds that stamps step back when their clock starts again
 
@@ -87,11 +88,16 @@ def on_one_clock(
     return timed, moved
 
 
+def steps_back(stamps: np.ndarray) -> bool:
+    """Whether the clock of these stamps starts again."""
+    return bool(np.any(np.diff(stamps[stamps > 0]) < -_RESTART))
+
+
 def _are_sound(stamps: np.ndarray) -> bool:
     """Whether the stamps are filled in, move on, and are of one clock."""
     steps = np.diff(stamps[stamps > 0])
     is_filled = len(steps) > 0 and len(steps) + 1 >= 0.9 * len(stamps)
-    return bool(is_filled and np.mean(steps != 0) > 0.3 and steps.min() > -_RESTART)
+    return bool(is_filled and np.mean(steps != 0) > 0.3 and not steps_back(stamps))
 
 
 def _agree(stamps: np.ndarray, arrivals: np.ndarray) -> bool:

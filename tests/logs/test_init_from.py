@@ -277,11 +277,19 @@ def test_a_bag_without_commands_gives_a_kinematic_problem(shared, tmp_path):
     assert read_log(shared / "data/ros/jackal.bag", names["problem"]).usable.sum() > 600
 
 
-def test_what_is_not_known_is_refused_and_nothing_is_lost(hgpmpc, shared, save, plain, tmp_path):
+def test_what_is_not_known_is_refused_and_nothing_is_lost(hgpmpc, shared, ulog, save, plain, tmp_path):
     with pytest.raises(InputError, match="is from a plane"):
         draft(shared / "data/ardupilot/plane-4.6.bin", tmp_path)
     with pytest.raises(InputError, match="holds neither"):
         draft(save(plain), tmp_path)
+    t, still = plain["t"], 0 * plain["t"]
+    standing = {
+        "vehicle_local_position": (t, {"z": still, "vz": still}),
+        "vehicle_thrust_setpoint": (t, {"xyz[3]": 0}),
+        "vehicle_land_detected": (t, {"landed": 1}),
+    }
+    with pytest.raises(InputError, match="never left the ground"):
+        draft(save(ulog(standing)), tmp_path)
     assert not (tmp_path / "work").exists()
     own = save("mine", "problem.py")
     done = hgpmpc("init", "--from", shared / "data/px4/mission1.ulg", tmp_path, check=False)

@@ -25,6 +25,7 @@ def test_windows_are_taken_at_the_signals_own_rate(cart, plain, imu):
     expected = np.array([windows.std(1), windows.mean(1), np.sqrt((windows**2).mean(1))])
     np.testing.assert_allclose(log.cues[20:59].T, expected.reshape(3, -1, 5).mean(2))
     assert np.isnan(log.cues[:2]).all() and np.isfinite(log.cues[2:]).all()
+    assert log.intervals == pytest.approx({"x": 0.05, "v": 0.05} | dict.fromkeys(CUES, 0.01))
 
 
 def test_a_missing_cue_costs_no_pair(cart, plain, imu):

@@ -77,6 +77,14 @@ def test_stamps_left_at_zero_are_ignored(bag, cart, tmp_path):
     assert_whole(read_log(path, cart({"columns": COLUMNS})))
 
 
+def test_stamps_that_start_again_give_way_to_arrivals(bag, cart, tmp_path):
+    path = bag(tmp_path / "run", drive(arrival=lambda t: t, stamp=lambda t: t - 50 * (t > 102)))
+    log = read_log(path, cart({"columns": COLUMNS}))
+    assert_whole(log)
+    assert "step back" in log.notes[0]
+    assert read_log(path, cart({"columns": COLUMNS | {"u": 0}, "time": "header.stamp"})).t[0] < 53
+
+
 def test_no_pair_spans_a_reset_of_the_odometry(bag, cart, tmp_path):
     path = bag(tmp_path / "run", drive(x=lambda t: np.sin(t) + 3 * (t > 102.01)))
     log = read_log(path, cart({"columns": COLUMNS}))

@@ -74,6 +74,12 @@ def test_an_array_in_one_cell(cell, read, plain):
     assert read(text, columns={"x": "state[0]", "v": "state[1]"}).digest == read(plain).digest
 
 
+@pytest.mark.parametrize("cell", ["({},5, -2,125)", "({}.5, -2.125)"])
+def test_an_array_among_decimal_commas(cell, read):
+    text = "t;s;u\n" + "".join(f'0,{5 * k:02};"{cell.format(k)}";0,5\n' for k in range(9))
+    assert read(text, columns={"x": "s[0]", "v": "s[1]"}).x[3].tolist() == [3.5, -2.125]
+
+
 MOTIVE = """Format Version,1.23,Take Name,lap,Capture Frame Rate,20.000000,Length Units,Meters
 
 ,Type,Rigid Body,Rigid Body,Rigid Body,Rigid Body

@@ -16,12 +16,11 @@ import numpy as np
 
 from ....runtime.errors import InputError
 from ..stream import RESET_COUNTER, Stream
-from ..topics import RECEIVED, Topics, on_one_clock
+from ..topics import RECEIVED, STAMP, Topics, on_one_clock, steps_back
 from .ros_fields import Getter, has_named_entries, message_fields
 from .ros_storage import open_bag
 
 ODOMETRY = "nav_msgs/msg/Odometry"
-_STAMP = "header.stamp"
 _LOOKED_AT = 20  # messages that show a topic's fields, as an array may be empty at first
 _LOOKED_AT_IF_SHARED = 1000
 _MOTION = [f"{part}.{axis}" for part in ("pose.pose.position", "twist.twist.linear") for axis in "xy"]
@@ -32,7 +31,6 @@ class Bag(Topics):
     """The files of one recording. A signal is called "/odom.twist.twist.linear.x"."""
 
     kind = "ROS bag"
-    clock_names = (_STAMP,)
 
     def __init__(self, paths: Sequence[Path], by_stamps: bool = True) -> None:
         super().__init__("+".join(map(str, paths)))
@@ -73,8 +71,14 @@ class Bag(Topics):
             streams[topic] = Stream.of(
                 self.where, values[RECEIVED], {name: values[name] for name in wanted[topic]}
             )
-            if _STAMP in values and self._by_stamps:
-                stamps[topic] = np.asarray(values[_STAMP])
+            if STAMP in values and self._by_stamps:
+                stamps[topic] = np.asarray(values[STAMP])
+        self.notes += [
+            f"{self.where}: the header stamps of {topic} step back, so its times of arrival are used; "
+            f"LogFormat(time={STAMP!r}) keeps the stamps"
+            for topic, t in stamps.items()
+            if steps_back(t)
+        ]
         streams, moved = on_one_clock(streams, stamps)
         if moved:
             self.notes.append(
@@ -94,7 +98,7 @@ class Bag(Topics):
         fresh: dict[str, dict[str, Any]] = {}
         for topic, names in wanted.items():
             kinds, known = self.fields(topic), self._decoded.get(topic, {})
-            extra = [_STAMP, *(_MOTION if self.types[topic] == ODOMETRY else ())]
+            extra = [STAMP, *(_MOTION if self.types[topic] == ODOMETRY else ())]
             needed = [RECEIVED, *(name for name in [*names, *extra] if name in self._fields[topic])]
             if columns := {name: [] if kinds[name] else array("d") for name in needed if name not in known}:
                 fresh[topic] = columns | {RECEIVED: array("d")}
@@ -190,7 +194,7 @@ def _jumps(odometry: Mapping[str, Any]) -> np.ndarray:
     x, y, vx, vy = (np.asarray(odometry[name]) for name in _MOTION)
     with np.errstate(all="ignore"):
         moved, speed = np.hypot(np.diff(x), np.diff(y)), np.hypot(vx, vy)
-        elapsed = np.fmax(np.diff(odometry[RECEIVED]), np.diff(odometry.get(_STAMP, odometry[RECEIVED])))
+        elapsed = np.fmax(np.diff(odometry[RECEIVED]), np.diff(odometry.get(STAMP, odometry[RECEIVED])))
         # Some drivers leave the twist at zero, so the steps beside this one show the speed too.
         beside = np.fmin(np.append(moved[1:], np.nan), np.append(np.nan, moved[:-1]))
         driven = np.fmax(np.fmax(speed[1:], speed[:-1]) * elapsed, beside)

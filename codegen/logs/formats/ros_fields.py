@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..limits import MAX_ARRAY_LENGTH
+from ..topics import STAMP
 
 Getter = Callable[[Any], Any]
 """Takes a field from a message. It raises `LookupError` if this message lacks the field."""
@@ -30,7 +31,7 @@ def message_fields(message: Any) -> dict[str, tuple[Getter, bool]]:
     if not has_named_entries(message.__msgtype__):
         return dict(_walk(message, "", None, ""))
     if hasattr(message, "transforms"):
-        fields = {"header.stamp": (lambda m: _seconds(m.transforms[0].header.stamp), False)}
+        fields = {STAMP: (lambda m: _seconds(m.transforms[0].header.stamp), False)}
         for entry in message.transforms:
             frame = entry.child_frame_id
             fields |= _walk(entry.transform, frame.strip("/").replace("/", "."), _transform(frame), "")

@@ -16,6 +16,10 @@ from ....codegen.logs.recording import Recording
 from .probe import first_logged, logged
 
 Triple = tuple[str, str, str]
+_PX4_TOPICS = [
+    f"vehicle_{topic}"
+    for topic in ("local_position", "attitude", "angular_velocity", "rates_setpoint", "land_detected")
+]
 _EARTH_RADIUS = 6_378_137.0  # m
 
 
@@ -61,6 +65,8 @@ def _angles(quaternion: list[str]) -> Triple:
 
 def _px4(log: Recording) -> FlightSignals | None:
     local = "vehicle_local_position"
+    for opened in log.logs:  # in one pass over the file, and not one for each topic
+        opened.load({topic: () for topic in _PX4_TOPICS if topic in opened.types})
     if not (height := first_logged(log, (f"-{local}.z", f"-{local}.vz"))):
         return None
     return FlightSignals(
@@ -102,6 +108,7 @@ def _ardupilot(log: Recording) -> FlightSignals | None:
         first_logged(log, "RATE.AOut", *throttle, "MOTB.ThrOut"),
         first_logged(log, _from_frd(_of("RATE", "R P Y"), degrees), _from_frd(_of("IMU", "GyrX GyrY GyrZ"))),
         first_logged(log, _from_frd(_of("RATE", "RDes PDes YDes"), degrees)),
+        track_valid=first_logged(log, f"{ekf[:-1]}4.SS // 2 % 2 == 1"),  # the bit for the horizontal velocity
     )
 
 
@@ -146,6 +153,12 @@ def _crazyflie(log: Recording) -> FlightSignals | None:
     if not (height := estimate("z")):
         return None
     motors = " + ".join(_of("motor", "m1 m2 m3 m4"))
+    # Controllers that work in newtons leave those, or nothing, in place of the command.
+    commands = [
+        f"{name} / 65535"
+        for name in ("stabilizer.thrust", "controller.cmd_thrust")
+        if first_logged(log, name) and logged(log, name)[1].max() > 1000
+    ]
     return FlightSignals(
         "Crazyflie",
         height,  # type: ignore[arg-type]
@@ -158,8 +171,6 @@ def _crazyflie(log: Recording) -> FlightSignals | None:
                 for group in ("stateEstimate", "stabilizer")
             ),
         ),
-        first_logged(
-            log, "stabilizer.thrust / 65535", "controller.cmd_thrust / 65535", f"({motors}) / (4 * 65535)"
-        ),
+        first_logged(log, *commands, f"({motors}) / (4 * 65535)"),
         first_logged(log, tuple(f"radians({name})" for name in _of("gyro", "x y z"))),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +19,8 @@ _TIMEOUTS = (0.25, 0.5, 1.0)  # s after which the usual drivers stop a robot who
 _DELAYS = np.arange(0, 0.41, 0.025).tolist()
 _USUAL = Response(gain=1.0, lag=0.2, delay=0.0, explained=0.0)
 _LEAST_EXPLAINED = 0.5
-_CLEARLY_BETTER = 0.005  # in the share of variance explained
+_LEAST_VARIED = 0.1  # of a command's size
+_CLEARLY_BETTER = 0.005  # in the share that is explained
 _MOST_CLIMB = 0.3  # of the speed over the ground
 
 
@@ -169,6 +170,9 @@ def _dynamic(recording: Recording, drive: _Drive) -> Draft:
                 f"{axis} {cause}, so a gain of {_USUAL.gain:g} and a lag of {_USUAL.lag} s are assumed"
             )
             response = _USUAL
+        elif command.std() < _LEAST_VARIED * np.abs(command).mean():
+            warnings.append(f"the command for {axis} hardly varied, so a lag of {_USUAL.lag} s is assumed")
+            response = replace(response, lag=_USUAL.lag)
         else:
             findings.append(
                 f"{axis} has a gain of {rounded(response.gain):g} and a lag of {rounded(response.lag):g} s"
@@ -178,7 +182,7 @@ def _dynamic(recording: Recording, drive: _Drive) -> Draft:
             "lag": rounded(response.lag),
             "bounds": _bounds(axis, command),
         }
-    if len(findings) == 2:
+    if all(response.explained < _LEAST_EXPLAINED for response in responses(delay).values()):
         raise InputError(
             f"{recording.where}: the motion in {drive.topics[0]} does not follow {drive.topics[1]}"
         )

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....codegen.logs.formula import parse_formula
 from ....codegen.logs.recording import Recording
-from ....codegen.logs.series import usual_interval
+from ....codegen.logs.series import Series, usual_interval
 from ....runtime.errors import InputError
 from .autopilots import FlightSignals, Triple
 from .probe import Draft, Probe, first_order, logged, rounded, slope
@@ -26,6 +26,8 @@ def multirotor(recording: Recording, signals: FlightSignals) -> Draft:
     """The whole vehicle, commanded by thrust and body rates; or its height alone, if no more is logged."""
     if signals.thrust is None:
         raise InputError(f"{recording.where}: the {signals.autopilot} log holds no thrust command; log one")
+    if signals.flying and not _ever(recording, signals.flying):
+        raise InputError(f"{recording.where}: the vehicle never left the ground; log a flight")
     period = usual_interval(logged(recording, parse_formula(signals.height[0], "z").signals[0])[0])
     dt = 0.05 if period < 0.07 else 0.1 if period < 0.3 else 0.2
     keep = " and ".join(
@@ -38,6 +40,17 @@ def multirotor(recording: Recording, signals: FlightSignals) -> Draft:
         return _whole(recording, signals, dt, " and ".join(filter(None, [signals.track_valid, keep])))
     except InputError as error:
         return _vertical(recording, signals, dt, keep, f"the whole state could not be read ({error})")
+
+
+def _ever(recording: Recording, condition: str) -> bool:
+    """Whether a condition on the fields of one topic ever holds."""
+
+    def read(name: str, _: str | None) -> Series:
+        t, values = logged(recording, name)
+        return Series(t, values, np.ones(len(t) - 1, bool), 0.0, "hold")
+
+    value = parse_formula(condition, "keep").evaluate(read)
+    return isinstance(value, Series) and bool(value.values.any())
 
 
 def _flying(recording: Recording, signals: FlightSignals, dt: float) -> str:

@@ -73,7 +73,7 @@ class Probe:
 
 @dataclass(frozen=True)
 class Response:
-    """`lag * dy/dt = gain * u(t - delay) - y`, and the share of y's variance that it explains."""
+    """`lag * dy/dt = gain * u(t - delay) - y`, and the share of y's mean square that it explains."""
 
     gain: float
     lag: float
