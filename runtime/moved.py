@@ -19,6 +19,8 @@ MOVED = {
     "codegen.fitting_folder": "codegen.fitting.folder",
     "codegen.fitting_report": "codegen.fitting.report",
     "codegen.gp.onboard": "codegen.export.gp_code",
+    "codegen.logs.ulog": "codegen.logs.formats.ulog",
+    "codegen.logs.usd": "codegen.logs.formats.usd",
     "codegen.mapping.files": "codegen.fitting.maps",
     "codegen.mapping.onboard": "codegen.export.map_code",
     "codegen.mapping.settings": "codegen.problem.mapper",
