@@ -95,8 +95,22 @@ def _same_gps(old: Model, new: Model) -> bool:
     return before == after
 
 
+def _learns_from_outputs(problem: Problem) -> bool:
+    return any(name in problem.output_names for names in problem.residuals.values() for name in names)
+
+
 def _changes_to_residuals(old: Problem, new: Problem) -> list[str]:
     before, after = old.to_json(), new.to_json()
-    keys = ("states", "inputs", "dynamics", "integrator", "substeps", "dt", "angles", "residuals")
+    keys: tuple[str, ...] = (
+        "states",
+        "inputs",
+        "dynamics",
+        "integrator",
+        "substeps",
+        "dt",
+        "angles",
+        "residuals",
+    )
+    keys += ("quaternions", "lag") + (("outputs",) if _learns_from_outputs(new) else ())
     changed = [key for key in keys if json.dumps(before[key]) != json.dumps(after[key])]
     return changed if list(old.parameters) == list(new.parameters) else [*changed, "parameters"]

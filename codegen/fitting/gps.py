@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from ...runtime.errors import InputError
 from ..gp import series
 from ..gp.regression import GpFit, fit_gp
-from ..gp.samples import Samples
+from ..gp.samples import Samples, reread
 from ..model import Model, map_extent
 from ..problem import Problem
 from . import report as reporting
@@ -40,6 +40,9 @@ def fit(
         )
     if seed < 0:
         raise InputError(f"The seed must not be negative, but is {seed}.")
+    if add and earlier and earlier.problem._added_after_step:  # the GPs that are kept hold only in that form
+        problem = problem.replace(_added_after_step=True)
+        samples = [reread(problem, run) for run in samples]
     inputs = sorted({index for indices in problem.gp_indices for index in indices})
     data, notes = sort_into_modes(samples, earlier.modes if earlier else (), inputs)
     gps = dict(zip(earlier.modes, earlier.gps, strict=True)) if earlier else {}

@@ -34,7 +34,7 @@ class GaussianProcess:
 
     offset: float  # the prior mean
     signal: float  # the prior variance of the function
-    noise: float  # the variance of one sample about the function
+    noise: float  # the variance of the plant's residual about the function
     centre: np.ndarray  # [d]
     inverse_lengths: np.ndarray  # [d]; zero for an input that is ignored
     points: np.ndarray  # [m, d], scaled
@@ -47,6 +47,7 @@ class GaussianProcess:
     target_rms: float  # of the training targets, that is, the nominal model's error
     sample_inputs: np.ndarray  # [s, d], a few hundred of the training samples
     sample_targets: np.ndarray  # [s]
+    log_noise: float = 0.0  # the further variance of a logged sample: the estimate's, drift's and timing's
 
     @property
     def lengths(self) -> np.ndarray:

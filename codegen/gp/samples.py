@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import hashlib
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 
 from ...runtime.errors import InputError
 from ..logs import Log, Table, read_log, split_label
-from ..logs.sources import read_bytes
+from ..logs.arrays import frame_table, is_frame
+from ..logs.columns import Columns
+from ..logs.sources import Source, read_bytes
 from ..problem import Problem
-from ..problem.residual import residuals_along
+from ..problem.residual import inversion, residuals_along
+from ..problem.rowwise import rowwise
 from .series import restretch
 
 _HEAD = 65_536  # bytes in which a table's header is looked for
@@ -33,24 +38,41 @@ class Samples:
     digest: str  # of the content, whatever the file's form
     notes: tuple[str, ...] = ()  # what was repaired or left out on the way
     warnings: tuple[str, ...] = ()  # what the log's reader had to guess
+    cues: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # [n, cues]; NaN where there is none
+    intervals: Mapping[str, float] = field(default_factory=dict)  # seconds between a signal's logged values
+    # [n, rates]: how far a unit of the rate moved the state. A sample's noise goes with its inverse.
+    leverage: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    log: Log | None = None  # the run, in which `t` finds each sample's row; None for a table of residuals
+
+    def __post_init__(self) -> None:
+        if len(self.cues) != len(self.t):
+            object.__setattr__(self, "cues", np.empty((len(self.t), 0)))
+        if self.leverage.shape != np.shape(self.residual):
+            object.__setattr__(self, "leverage", np.ones(np.shape(self.residual)))
 
     def __len__(self) -> int:
         return len(self.t)
 
+    def take(self, rows: np.ndarray) -> Samples:
+        """Return the samples at these rising indices."""
+        parts = {name: getattr(self, name)[rows] for name in ("t", "z", "residual", "cues", "leverage")}
+        modes = None if self.modes is None else self.modes[rows]
+        return replace(self, **parts, modes=modes, stretch=restretch(self.stretch, rows))
+
 
 def read_samples(
-    problem: Problem, argument: str | Path, mode: str | None = None, *, labels: bool = True
+    problem: Problem, argument: Source, mode: str | None = None, *, labels: bool = True
 ) -> Samples:
-    """Read a log or a table of ready residuals, written FILE or MODE=FILE.
+    """Read a log or a table of ready residuals, written FILE or MODE=FILE, or held in memory.
 
     A mode given here or in the argument holds for every row, whatever the file says. With
     `labels=False` a log's mode column is ignored, so the steps across its changes are kept.
     """
-    label, source = split_label(str(argument))
+    label, source = split_label(str(argument)) if isinstance(argument, str | Path) else (None, argument)
     mode = label if mode is None else mode
     table = _residual_table(problem, source)
     if table is not None:
-        return _samples_from_table(problem, table, str(source), mode)
+        return _samples_from_table(problem, table, table.where, mode)
     return samples_from_log(problem, read_log(source, problem, labels=labels and mode is None), mode)
 
 
@@ -82,26 +104,51 @@ def samples_from_log(problem: Problem, log: Log, mode: str | None = None) -> Sam
         digest=log.digest,
         notes=tuple(notes),
         warnings=log.notes,
+        cues=log.cues[rows],
+        intervals=getattr(log, "intervals", {}),
+        leverage=_leverage(problem, z[finite], parameters_of(problem, log)[rows]),
+        log=log,
     )
+
+
+def parameters_of(problem: Problem, log: Log) -> np.ndarray:
+    """Return the parameters at each row of a log: its own, else the problem's."""
+    given = log.parameters if log.parameters.size else problem.parameter_values
+    return np.broadcast_to(given, (len(log.t), len(problem.parameters)))
+
+
+def reread(problem: Problem, samples: Samples, u: np.ndarray | None = None) -> Samples:
+    """Return the samples as another form of their problem sees them, or with other inputs [rows, nu]."""
+    if (log := samples.log) is None:
+        return samples
+    rows = np.searchsorted(log.t, samples.t)
+    with np.errstate(all="ignore"):
+        z, residual = residuals_along(problem, log.x, log.u if u is None else u, parameters_of(problem, log))
+    z, residual = problem.wrap(z[rows]), residual[rows]
+    leverage = _leverage(problem, z, parameters_of(problem, log)[rows])
+    changed = replace(samples, z=z, residual=residual, leverage=leverage)
+    return changed.take(np.flatnonzero(_ordinary(residual) & _ordinary(z)))
+
+
+def _leverage(problem: Problem, z: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    if all(rate in problem.states for rate in problem.rates):
+        return np.full((len(z), len(problem.rates)), problem.dt)
+    arguments = inversion(problem).sx_in()
+    leverage = ca.Function("leverage", arguments[:3], [ca.densify(inversion(problem)(*arguments)[1])])
+    x, u = z[:, : problem.nx], z[:, problem.nx : len(problem.variables)]
+    return np.nan_to_num(rowwise(leverage, x, u, parameters), posinf=0.0)
 
 
 def _ordinary(values: np.ndarray) -> np.ndarray:
     return (np.abs(values) < _LARGEST).all(axis=1)
 
 
-def _residual_table(problem: Problem, source: str | Path) -> Table | None:
-    """Return the file as a table if it holds ready residuals; None if it is to be read as a log."""
-    path = Path(os.path.expanduser(source))
-    if not os.path.isfile(path):
-        return None  # several files of one run, a pipe, or a fault that the log reader will name
-    try:
-        with path.open("rb") as file:
-            if b"residual" not in file.read(_HEAD).replace(b"\0", b"").lower():
-                return None
-        table = Table(
-            read_bytes(path), str(source), encoding=problem.log.encoding, decimal=problem.log.decimal
-        )
-    except (OSError, InputError):
+def _residual_table(problem: Problem, source: Source) -> Columns | None:
+    """Return the source as a table if it holds ready residuals; None if it is to be read as a log."""
+    table = _table_in_file(problem, source) if isinstance(source, str) else None
+    if is_frame(source):
+        table = frame_table(source, "the table")
+    if table is None:
         return None
     if any(table.has(f"residual_{rate}") for rate in problem.rates):
         return table
@@ -110,7 +157,20 @@ def _residual_table(problem: Problem, source: str | Path) -> Table | None:
     return table if table.has("residual") and not is_log else None
 
 
-def _samples_from_table(problem: Problem, table: Table, source: str, mode: str | None) -> Samples:
+def _table_in_file(problem: Problem, source: str) -> Table | None:
+    path = Path(os.path.expanduser(source))
+    if not os.path.isfile(path):
+        return None  # several files of one run, a pipe, or a fault that the log reader will name
+    try:
+        with path.open("rb") as file:
+            if b"residual" not in file.read(_HEAD).replace(b"\0", b"").lower():
+                return None
+        return Table(read_bytes(path), source, encoding=problem.log.encoding, decimal=problem.log.decimal)
+    except (OSError, InputError):
+        return None
+
+
+def _samples_from_table(problem: Problem, table: Columns, source: str, mode: str | None) -> Samples:
     names = [f"residual_{rate}" for rate in problem.rates]
     if len(names) == 1 and not table.has(names[0]):
         names = ["residual"]

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..gp import GaussianProcess
+from ..gp.flaws import Flaws
 from ..mapping.state import MapState
 from ..problem import Problem
 from .store import model_files, read_model, save_model
 
 UNKNOWN_MODE = "unknown"  # reserved for samples that no GP explains
 DEFAULT_MODE = "default"  # the one mode of logs that have no labels
+_NOT_GIVEN: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,11 @@ class Model:
     spread: np.ndarray  # [rates], the RMS of the raw residual over all modes
     extent: tuple[np.ndarray, np.ndarray]  # lower and upper corner, over the problem's map_over
     map: MapState | None = None
+    flaws: Flaws = _NOT_GIVEN  # none, if they are not given
+
+    def __post_init__(self) -> None:
+        if self.flaws is _NOT_GIVEN:
+            object.__setattr__(self, "flaws", Flaws.none(self.problem))
 
     @classmethod
     def nominal(cls, problem: Problem) -> Model:
@@ -59,7 +66,15 @@ class Model:
         return np.array([[gp.correlation for gp in gps] for gps in self.gps]).max(axis=0)
 
     def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean and the variance (noise included), each [n, modes, rates], at z [n, nx + nu]."""
+        """Return the mean and the variance (noise included), each [n, modes, rates], at z [n, nx + nu].
+
+        The variance is that of a sample from a log.
+        """
+        mean, variance = self.predict_plant(z)
+        return mean, variance + [[gp.log_noise for gp in gps] for gps in self.gps]
+
+    def predict_plant(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what the GPs on board give: `predict`, less the variance that the `flaws` add to a log."""
         z = np.atleast_2d(np.asarray(z, dtype=float))
         if z.ndim != 2 or z.shape[1] not in (len(self.problem.variables), len(self.problem.signals)):
             raise ValueError(f"expected z of shape [n, {len(self.problem.variables)}], got {list(z.shape)}")

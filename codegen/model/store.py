@@ -9,20 +9,21 @@ import json
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ...runtime.errors import InputError
 from ...runtime.files import replace_folder
 from ..gp import GaussianProcess
+from ..gp.flaws import Flaws
 from ..mapping.learnt import Learnt
 from ..mapping.state import MapState
 from ..problem import Problem
 
 MOST_MODES = 16
 FORMAT = "hgpmpc model"
-VERSION = 1
+VERSION = 2
 INDEX = "model.json"
 _PROBLEM = "problem.json"
 _GPS = "gps.npz"
@@ -30,7 +31,14 @@ _MAP = ("map.json", "map.npz")
 _PARTS = (_PROBLEM, _GPS, *_MAP)
 
 
-def model_files(model: Learnt) -> dict[str, bytes]:
+class Stored(Learnt, Protocol):
+    """What is stored of a `Model`."""
+
+    @property
+    def flaws(self) -> Flaws: ...
+
+
+def model_files(model: Stored) -> dict[str, bytes]:
     files = {_PROBLEM: _json(model.problem.to_json()), _GPS: _pack(model)}
     if model.map is not None:
         files |= model.map.to_files()
@@ -41,12 +49,13 @@ def model_files(model: Learnt) -> dict[str, bytes]:
         "evidence_weight": float(model.evidence_weight),
         "spread": np.asarray(model.spread, dtype=float).tolist(),
         "extent": np.asarray(model.extent, dtype=float).tolist(),
+        "flaws": model.flaws.to_json(),
         "files": {name: _checksum(name, content) for name, content in files.items()},
     }
     return {INDEX: _json(index | {"checksum": _index_checksum(index)}), **files}
 
 
-def save_model(model: Learnt, folder: Path) -> None:
+def save_model(model: Stored, folder: Path) -> None:
     files = model_files(model)
     check_free(folder, files)
     replace_folder(folder, files, owned_files(folder))
@@ -114,7 +123,7 @@ def _read_index(folder: Path) -> dict[str, Any]:
     if not isinstance(index, dict) or index.get("format") != FORMAT:
         raise InputError(f"{folder} is not a model: its {INDEX} is damaged or was not written by hgpmpc.")
     _refuse_newer(folder, index)
-    if index.pop("checksum", None) != _index_checksum(index) or index.get("version") != VERSION:
+    if index.pop("checksum", None) != _index_checksum(index) or index.get("version") not in (1, VERSION):
         raise _damaged(folder, INDEX, "does not match its checksum")
     return index
 
@@ -148,11 +157,12 @@ def _read_file(folder: Path, name: str, checksum: str) -> bytes:
 
 def _assemble(folder: Path, index: dict[str, Any], files: dict[str, bytes]) -> dict[str, Any]:
     problem = Problem.from_json(json.loads(files[_PROBLEM]))
+    first_format = index["version"] == 1
     modes = tuple(str(mode) for mode in index["modes"])
     with np.load(io.BytesIO(files[_GPS]), allow_pickle=False) as arrays:
         gps = tuple(
             tuple(
-                _unpack(arrays, f"{mode}.{rate}", len(inputs))
+                _unpack(arrays, f"{mode}.{rate}", len(inputs), first_format)
                 for rate, inputs in enumerate(problem.gp_indices)
             )
             for mode in range(len(modes))
@@ -172,6 +182,7 @@ def _assemble(folder: Path, index: dict[str, Any], files: dict[str, bytes]) -> d
         "spread": spread,
         "extent": (lower, upper),
         "map": state,
+        "flaws": Flaws.none(problem) if first_format else Flaws.from_json(index["flaws"], problem),
     }
 
 
@@ -190,8 +201,11 @@ def _pack(model: Learnt) -> bytes:
     return buffer.getvalue()
 
 
-def _unpack(arrays: Any, prefix: str, d: int) -> GaussianProcess:
-    values = {field.name: arrays[f"{prefix}.{field.name}"] for field in dataclasses.fields(GaussianProcess)}
+def _unpack(arrays: Any, prefix: str, d: int, first_format: bool) -> GaussianProcess:
+    names = [
+        f.name for f in dataclasses.fields(GaussianProcess) if not (first_format and f.name == "log_noise")
+    ]
+    values = {name: arrays[f"{prefix}.{name}"] for name in names}
     m, kept = len(values["weights"]), len(values["sample_targets"])
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(["centre", "inverse_lengths", "lower", "upper"], (d,))
     shapes |= {"points": (m, d), "weights": (m,), "explained": (m, m)}
@@ -201,7 +215,7 @@ def _unpack(arrays: Any, prefix: str, d: int) -> GaussianProcess:
             raise ValueError(f"{prefix}.{name} in {_GPS} has the wrong shape or is not finite")
         if name not in shapes:
             values[name] = int(value) if name == "count" else float(value)
-    if min(values["noise"], values["signal"]) <= 0.0:
+    if min(values["noise"], values["signal"]) <= 0.0 or values.get("log_noise", 0.0) < 0.0:
         raise ValueError(f"{prefix} in {_GPS} has a variance that is not positive")
     return GaussianProcess(**values)
 

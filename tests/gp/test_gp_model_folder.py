@@ -94,10 +94,10 @@ def test_an_index_that_does_not_fit_is_refused_despite_its_checksum(tmp_path, ch
 
 def test_a_newer_model_is_neither_read_nor_overwritten(cart, logs, mapped):
     index = mapped / "model.json"
-    index.write_text(index.read_text().replace('"version": 1', '"version": 2'))
+    index.write_text(index.read_text().replace('"version": 2', '"version": 3'))
     before = content(mapped)
     for action in (lambda: Model.load(mapped), lambda: fit_into(mapped, cart(), [logs["ice"]], fresh=True)):
-        with pytest.raises(InputError, match="format version 2.*Upgrade"):
+        with pytest.raises(InputError, match="format version 3.*Upgrade"):
             action()
     assert content(mapped) == before
 
