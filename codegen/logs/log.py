@@ -42,6 +42,7 @@ class Log:
     cues: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     # The mean seconds between the logged samples of each state and cue; of several signals, the slowest.
     intervals: Mapping[str, float] = field(default_factory=dict)
+    delayed: bool = False  # `u` holds the problem's delay: hgpmpc wrote the log, or it is of `commands`
 
     def __post_init__(self) -> None:
         if not self.cues.size:
@@ -115,6 +116,7 @@ def read_recording(recording: Recording, problem: Subject, labels: bool) -> Log:
         tuple(recording.notes),
         evidence,
         intervals,
+        delayed=form.commands or bool(has(PLAIN_MARK)),
     )
 
 

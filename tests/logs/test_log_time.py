@@ -271,6 +271,7 @@ def test_commands_are_shifted_by_the_delay(read, plain):
     assert_exact(read(plain, {"delay": 0.1}), plain)
     whole = read(plain, {"delay": 0.1}, commands=True)
     assert np.array_equal(whole.x[:, 0], plain["x"][2:]) and np.array_equal(whole.u[:, 0], plain["u"][:-2])
+    assert whole.delayed and read(plain | {"plain_log": np.ones(60)}).delayed and not read(plain).delayed
     part = read(plain, {"delay": 0.01}, commands=True)
     np.testing.assert_allclose(part.u[:-1, 0], 0.2 * plain["u"][:-2] + 0.8 * plain["u"][1:-1])
 
