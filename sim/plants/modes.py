@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 import sysconfig
 import traceback
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
@@ -16,24 +15,26 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from ...codegen.problem import Problem
+from ...codegen.problem.tracing import Recorded
 from ...codegen.problem.trim import regulator
 from ...runtime.errors import InputError, ToolError
+from .flaws import DelayLine, Disturbances, Flaws, forces
+from .motion import Motion, recorded_dynamics
 
 if TYPE_CHECKING:
     from ...codegen.model import Model
 
 Values = Mapping[str, float]
-"""States and inputs by name."""
-
-TRUE_SUBSTEPS = 10
+"""States, inputs, outputs and parameters by name."""
 
 
 class Plant(Protocol):
     """Anything with these two calls can be flown.
 
-    Three attributes are optional. `mode` names the true mode of the last step. `where`, a function from
+    The rest is optional. `mode` names the true mode of the last step. `where`, a function from
     the map's variables by name to a mode's name, is the true map. `applied` is the input that acted during
     the last step: a plant that has it models the problem's delay itself, and any other is delayed by `fly`.
+    `true_state` is the state without the sensors' error. `set_parameters(values)` is told a run's parameters.
     """
 
     def reset(self, x0: np.ndarray, seed: int) -> np.ndarray:
@@ -47,8 +48,8 @@ class Plant(Protocol):
 class Mode:
     """The truth about one mode.
 
-    residual: for some states, the error in their rate: a number, or a function of the variables by name.
-    noise:    for some states, the standard deviation of the noise on their rate.
+    residual: the error in some states' rates, or a learnt term: a number, or a function of the `Values`.
+    noise:    the standard deviation of the white noise on the same.
     dynamics: true dynamics to use in place of the problem's, written in the same way.
     """
 
@@ -92,110 +93,143 @@ class Regions:
         return np.array([*(mode for mode, _ in self.patches), self.default])[chosen]
 
 
-class DelayLine:
-    """Commands on their way to the actuators. Until the first arrives, the trim input acts."""
-
-    def __init__(self, problem: Problem) -> None:
-        steps = round(problem.delay / problem.dt, 9)
-        whole = math.floor(steps)
-        self._overlap = steps - whole
-        idle = regulator(problem).u if steps else np.zeros(problem.nu)
-        self._commands = deque([idle] * (whole + 2), maxlen=whole + 2)
-
-    def push(self, u: np.ndarray) -> np.ndarray:
-        """Take a command, and return the input's mean over the step that starts now."""
-        self._commands.append(np.array(u, dtype=float))
-        older, newer = self._commands[0], self._commands[1]
-        return newer + self._overlap * (older - newer) if self._overlap else newer
-
-
 class _SteppedPlant:
-    """What the plants here share: a state, a seeded generator and the delay."""
+    """What the plants here share: the true state, the actuators, the sensors and the seeded noise."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, flaws: Flaws) -> None:
+        self.problem, self.flaws = problem, flaws
         self.mode = ""
         self.x = np.zeros(problem.nx)
         self.applied = np.zeros(problem.nu)
+        self.parameters = problem.parameter_values
+        self._disturbances = Disturbances(problem, flaws)
+        self._motions: dict[str, Motion] = {}
+
+    @property
+    def true_state(self) -> np.ndarray:
+        return self.x
+
+    def set_parameters(self, values: Values) -> None:
+        current = dict(zip(self.problem.parameters, self.parameters, strict=True))
+        _require("The plant's parameters", "parameter", list(values), list(current))
+        self.parameters = np.array([*(current | dict(values)).values()], dtype=float)
 
     def reset(self, x0: np.ndarray, seed: int) -> np.ndarray:
+        problem, disturbances = self.problem, self._disturbances
         self.x = np.array(x0, dtype=float)
         self._random = np.random.default_rng(seed)
-        self._delay = DelayLine(self.problem)
-        return self.x.copy()
+        self._declared_delay, self._delay = DelayLine(problem), DelayLine(problem, disturbances.delay)
+        self._actuators = regulator(problem).u if disturbances.lag else np.zeros(problem.nu)
+        lags = {problem.inputs.index(name): seconds for name, seconds in disturbances.lag.items()}
+        self._behind = replace(problem.equations, lags=lags).lag_moments(problem.dt)[1]
+        disturbances.reset(seed)
+        return disturbances.measure(self.x)
 
     def step(self, u: np.ndarray) -> np.ndarray:
-        self.applied = self._delay.push(u)
-        z = self.problem.wrap(np.r_[self.x, self.applied][None])[0]
-        self.x = self._advance(z, self._random.standard_normal(self.problem.nx))
-        return self.x.copy()
+        problem = self.problem
+        self.applied = self._declared_delay.push(u)  # a log shows no more than the problem knows
+        arrived = self._delay.push(u)
+        z = np.concatenate([self.x, arrived + self._behind * (self._actuators - arrived)])
+        if problem.angles or problem.quaternions:
+            z = problem.wrap(z)
+        push, gains = self._disturbances.advance()
+        push += self._residual(problem.extend(z, self.parameters))
+        self.x, self._actuators = self._motion()(
+            self.x, self._actuators, *self._delay.acting, gains, self.parameters, push
+        )
+        return self._disturbances.measure(self.x)
 
-    def _advance(self, z: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    def _residual(self, z: np.ndarray) -> np.ndarray:
+        """Set the mode for the signals z, and draw what it adds to each of the problem's `forces`."""
         raise NotImplementedError
+
+    def _motion(self) -> Motion:
+        raise NotImplementedError
+
+    def _built(self, key: str, recorded: Recorded, continuous: bool) -> Motion:
+        if key not in self._motions:
+            lag, overlap = self._disturbances.lag, self._delay.overlap
+            self._motions[key] = Motion(self.problem, recorded, lag, overlap, continuous)
+        return self._motions[key]
 
 
 class ModePlant(_SteppedPlant):
-    """x+ = f(x, u) + dt * (residual + noise), with the mode that `where` names at the start of the step."""
+    """The problem's dynamics with the residual and noise of the mode that `where` names, held over a step.
+
+    It integrates in continuous time. A problem with Euler steps keeps them, as in the paper, unless
+    `continuous` or the mode has dynamics of its own. The further arguments are those of `Flaws`.
+    """
 
     def __init__(
-        self, problem: Problem, modes: Mapping[str, Mode], where: Callable[[Values], str] | str
+        self,
+        problem: Problem,
+        modes: Mapping[str, Mode],
+        where: Callable[[Values], str] | str,
+        *,
+        continuous: bool = False,
+        **flaws: Any,
     ) -> None:
-        super().__init__(problem)
-        self.modes = dict(modes)
+        super().__init__(problem, Flaws(**flaws))
+        self.modes, self.continuous = dict(modes), continuous
         self.where = Regions(where) if isinstance(where, str) else where
-        self._true_problems: dict[str, Problem] = {}
+        self._forces = forces(problem)
+        self._dynamics: dict[str, Recorded] = {}
         for name, mode in self.modes.items():
             if not isinstance(mode, Mode):
                 raise InputError(f"The plant's mode {name!r} must be a Mode, not a {type(mode).__name__}.")
-            _require(f"The plant's mode {name!r}", "state", [*mode.residual, *mode.noise], problem.states)
+            self._dynamics[name] = recorded_dynamics(problem, mode.dynamics)
+            terms = self._dynamics[name].terms
+            kind = "state or a learnt term" if terms else "state"
+            _require(
+                f"The plant's mode {name!r}", kind, [*mode.residual, *mode.noise], problem.states + terms
+            )
         if isinstance(self.where, Regions):
             patches = self.where.patches
             _require("The plant's map", "mode", [self.where.default, *(m for m, _ in patches)], list(modes))
-            _require("The plant's map", "variable", [n for _, box in patches for n in box], problem.variables)
+            _require("The plant's map", "variable", [n for _, box in patches for n in box], problem.signals)
 
-    def _advance(self, z: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        problem = self.problem
-        values = dict(zip(problem.variables, z.tolist(), strict=True))
+    def _residual(self, z: np.ndarray) -> np.ndarray:
+        names = (*self.problem.signals, *self.problem.parameters)
+        values = dict(zip(names, z.tolist() + self.parameters.tolist(), strict=True))
         self.mode = self.where(values)
         _require("The plant's map", "mode", [self.mode], list(self.modes))
         mode = self.modes[self.mode]
-        rate = normal * [mode.noise.get(name, 0.0) for name in problem.states]
+        push = self._random.standard_normal(len(self._forces)) * [
+            mode.noise.get(n, 0.0) for n in self._forces
+        ]
         for name, residual in mode.residual.items():
-            rate[problem.states.index(name)] += residual(values) if callable(residual) else residual
-        return self._true_problem(self.mode).next_state(self.x, self.applied, residual=rate)
+            push[self._forces.index(name)] += residual(values) if callable(residual) else residual
+        return push
 
-    def _true_problem(self, name: str) -> Problem:
-        """The mode's model, with a residual on the rate of every state."""
-        if name not in self._true_problems:
-            problem, dynamics = self.problem, self.modes[name].dynamics
-            changes: dict[str, Any] = {"residuals": {state: [state] for state in problem.states}}
-            if dynamics is not None:
-                finer = {"integrator": "rk4", "substeps": TRUE_SUBSTEPS}
-                changes |= {"dynamics": dynamics, **({} if problem.integrator == "discrete" else finer)}
-            self._true_problems[name] = problem.replace(**changes)
-        return self._true_problems[name]
+    def _motion(self) -> Motion:
+        own = self.modes[self.mode].dynamics is not None
+        continuous = self.continuous or own or self.problem.integrator != "euler"
+        return self._built(f"of {self.mode}" if own else "", self._dynamics[self.mode], continuous)
 
 
 class ModelPlant(_SteppedPlant):
     """The world as a model sees it: its map's likeliest mode, with residuals drawn from that mode's GPs."""
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(model.problem)
+    def __init__(self, model: Model, **flaws: Any) -> None:
+        super().__init__(model.problem, Flaws(**flaws))
         self.model = model
+        self._learnt = [forces(model.problem).index(name) for name in model.problem.rates]
 
-    def _advance(self, z: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    def _residual(self, z: np.ndarray) -> np.ndarray:
         from ...codegen.mapping import map_probabilities
 
         problem = self.problem
-        residual = None
+        normal = self._random.standard_normal(len(forces(problem)))
+        push = np.zeros_like(normal)
         if problem.rates:
-            mode = int(
-                map_probabilities(self.model, problem.extend(z[None])[:, problem.map_indices]).argmax()
-            )
+            mode = int(map_probabilities(self.model, z[None, problem.map_indices]).argmax())
             self.mode = self.model.modes[mode]
             mean, variance = self.model.predict(z[None])
-            residual = mean[0, mode] + np.sqrt(variance[0, mode]) * normal[problem.rate_indices]
-        return problem.next_state(self.x, self.applied, residual=residual)
+            push[self._learnt] = mean[0, mode] + np.sqrt(variance[0, mode]) * normal[self._learnt]
+        return push
+
+    def _motion(self) -> Motion:
+        return self._built("", self.problem.equations.recorded, continuous=False)
 
 
 def true_modes(problem: Problem, where: Callable[[Values], str], points: np.ndarray) -> np.ndarray:

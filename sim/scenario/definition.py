@@ -17,6 +17,7 @@ from ...codegen.reference.planner import plan_reference
 from ...codegen.reference.route import Route
 from ...runtime.errors import InputError
 from ..plants.modes import Plant
+from .schedule import Course
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class Run:
     steps:     how many steps to fly; by default, to the reference's end.
     survey:    fly with the nominal model, only to collect a log for the map.
     dither:    for a training run, the amplitude of uniform noise that is added to each named input.
+    parameters: for some of the problem's parameters: a number, a value for each step, or a function of time.
     """
 
     reference: Route | Reference | str | Path
@@ -35,6 +37,7 @@ class Run:
     name: str = ""
     survey: bool = False
     dither: Mapping[str, float] = field(default_factory=dict)
+    parameters: Mapping[str, Course] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.reference, Route | Reference | str | Path):

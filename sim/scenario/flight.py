@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...codegen.logs import write_csv
 from ...codegen.logs.format import PLAIN_MARK
 from ...codegen.problem import Problem
+from ...codegen.problem.residual import actuators_along
 from ...codegen.reference import Reference
 from ...runtime.errors import InputError
 from ...runtime.result import Status, Stepper, StepResult
-from ..plants.modes import DelayLine, Plant, blamed_on
+from ..plants.flaws import DelayLine
+from ..plants.modes import Plant, blamed_on
+from .schedule import Course, Schedule
 
 # A limit counts as broken beyond this share of its range: single precision cannot sit on it more exactly.
 LIMIT_TOLERANCE = 1e-5
@@ -29,13 +34,21 @@ class Flight:
 
     problem: Problem
     reference: Reference
-    x: np.ndarray  # [T+1, nx]
-    u: np.ndarray  # [T, nu], as applied
+    x: np.ndarray  # [T+1, nx], the true states
+    u: np.ndarray  # [T, nu], as applied after the problem's delay
     results: tuple[StepResult, ...]
     times: np.ndarray  # [T], seconds that each call of `step` took
     modes: tuple[str, ...]  # the true ones; "" where the plant does not say
     solvers: tuple[str, ...]  # which solver answered; "" for a controller that has only one
     diverged: bool = False
+    measured: np.ndarray = field(default_factory=lambda: np.empty(0))  # [T+1, nx], what the sensors gave
+    parameters: np.ndarray = field(default_factory=lambda: np.empty(0))  # [T+1, parameters]
+
+    def __post_init__(self) -> None:
+        if not len(self.measured):
+            object.__setattr__(self, "measured", self.x)
+        if not len(self.parameters):
+            object.__setattr__(self, "parameters", np.tile(self.problem.parameter_values, (len(self.x), 1)))
 
     @property
     def steps(self) -> int:
@@ -50,30 +63,47 @@ class Flight:
         """The reference's states beside `x`."""
         return self.reference.window(0, self.steps)[0]
 
+    @cached_property
+    def signals(self) -> np.ndarray:
+        """[T+1, signals]: the true states, the inputs and the outputs. The last input is repeated."""
+        problem, u = self.problem, np.vstack([self.u, self.u[-1:]])
+        z = problem.wrap(np.hstack([self.x, u]))
+        if not problem.output_names:
+            return z
+        acting = u + problem.equations.lag_moments(problem.dt)[1] * (actuators_along(problem, u) - u)
+        outputs = problem.extend(np.hstack([self.x, acting]), self.parameters)[:, len(problem.variables) :]
+        return np.hstack([z, outputs])
+
     @property
     def cost(self) -> float:
-        """The paper's closed-loop cost: the sum of e'Qe over all states and of u'Ru over all inputs."""
+        """The paper's closed-loop cost, the sum of all e'Qe and u'Ru, and the problem's further terms."""
         if self.diverged:
             return float("inf")
-        error = self.problem.difference(self.x, self.x_ref)
-        return float(np.sum(error @ self.problem.Q * error) + np.sum(self.u @ self.problem.R * self.u))
+        problem = self.problem
+        error = problem.difference(self.x, self.x_ref)
+        cost = np.sum(error @ problem.Q * error) + np.sum(self.u @ problem.R * self.u)
+        for name, weight in problem.output_weights.items():
+            values = self.signals[: self.steps + (name not in problem.driven_outputs)]
+            cost += weight * np.sum(values[:, problem.signals.index(name)] ** 2)
+        for name, weight in problem.change_weights.items():
+            cost += weight * np.sum(np.diff(self.u[:, problem.inputs.index(name)]) ** 2)
+        return float(cost)
 
     @property
     def row_values(self) -> np.ndarray:
         """[T, rows]: each limited quantity as step k left it. One that involves an input is taken at k."""
-        states, inputs = np.hsplit(self.problem.rows.matrix, [self.problem.nx])
-        after = self.problem.wrap(self.x) @ states.T
-        return np.where(inputs.any(axis=1), after[:-1] + self.u @ inputs.T, after[1:])
+        values = self.signals @ self.problem.rows.matrix.T
+        return np.where(self.problem.rows.has_input, values[:-1], values[1:])
 
     @property
     def broken(self) -> np.ndarray:
-        """[T, rows]: whether each limit was broken."""
+        """[T, rows]: whether each limit was broken. A terminal limit binds only the plans."""
         rows, values = self.problem.rows, self.row_values
         limits = np.abs([rows.lower, rows.upper])
         one_sided = np.where(np.isfinite(limits), limits, 0).max(axis=0, initial=1.0)
         width = rows.upper - rows.lower
         slack = LIMIT_TOLERANCE * np.where(np.isfinite(width), width, one_sided)
-        return (values < rows.lower - slack) | (values > rows.upper + slack)
+        return ((values < rows.lower - slack) | (values > rows.upper + slack)) & ~rows.terminal
 
     @property
     def broken_steps(self) -> int:
@@ -81,16 +111,19 @@ class Flight:
         return int(self.broken.any(axis=1).sum())
 
     def log_columns(self, labelled: bool = False) -> dict[str, np.ndarray]:
-        """A plain log. The true mode is the column `mode` if `labelled`, else `true_mode`."""
+        """A plain log of the measurements. The true mode is `mode` if `labelled`, else `true_mode`."""
 
         def to_the_end(values: object) -> np.ndarray:
             array = np.asarray(values)
             return np.concatenate([array, array[-1:]])
 
         problem = self.problem
-        z = np.hstack([self.x, to_the_end(self.u)])
+        z = np.hstack([self.measured, to_the_end(self.u)])
         columns = {"t": np.round(np.arange(self.steps + 1) * problem.dt, 12)}
         columns |= dict(zip(problem.variables, z.T, strict=True))
+        for (name, default), values in zip(problem.parameters.items(), self.parameters.T, strict=True):
+            if (values != default).any():
+                columns[name] = values
         columns[PLAIN_MARK] = np.ones(self.steps + 1, dtype=int)
         notes: dict[str, object] = {}
         if any(self.modes):
@@ -116,8 +149,12 @@ def fly(
     *,
     start: np.ndarray | None = None,
     after_step: Callable[[int], None] | None = None,
+    parameters: Mapping[str, Course] | None = None,
 ) -> Flight:
-    """Reset the controller and the plant, and track `reference` from its first row or from `start`."""
+    """Reset the controller and the plant, and track `reference` from its first row or from `start`.
+
+    Both are told the `parameters` as the run goes on, and have the problem's values again after it.
+    """
     steps = reference.steps if steps is None else steps
     if steps < 1:
         raise InputError(f"A run needs at least one step, not {steps}.")
@@ -126,32 +163,37 @@ def fly(
             f"The reference has {reference.x.shape[1]} states and {reference.u.shape[1]} inputs, "
             f"but {problem.name} has {problem.nx} and {problem.nu}."
         )
-    controller.reset()
     first = np.array(reference.x[0] if start is None else start, dtype=float)
-    states = [_state(problem, plant.reset, first, seed)]
     delay = None if hasattr(plant, "applied") else DelayLine(problem)
     inputs, results, times, modes, solvers = [], [], [], [], []
     diverged = False
-    for k in range(steps):
-        x_ref, u_ref = reference.window(k, problem.horizon)
-        began = time.perf_counter()
-        result = controller.step(states[-1], x_ref, u_ref)
-        elapsed = time.perf_counter() - began
-        u = np.array(result.u, dtype=float) if delay is None else delay.push(result.u)
-        x = _state(problem, plant.step, u.copy())
-        diverged = not (np.abs(x) < DIVERGED).all()
-        if diverged:
-            if k == 0:
-                raise InputError(f"The plant's state after its first step is {x}.")
-            break
-        states.append(x)
-        inputs.append(np.array(getattr(plant, "applied", u), dtype=float))
-        results.append(result)
-        times.append(elapsed)
-        modes.append(str(getattr(plant, "mode", None) or ""))
-        solvers.append(getattr(controller, "solver", ""))
-        if after_step is not None:
-            after_step(k)
+    with Schedule(problem, parameters or {}, steps, controller, plant) as schedule:
+        controller.reset()
+        measured = [_state(problem, plant.reset, first, seed)]
+        states = [_true_state(problem, plant, measured[0])]
+        for k in range(steps):
+            x_ref, u_ref = reference.window(k, problem.horizon)
+            schedule.announce(k)
+            began = time.perf_counter()
+            result = controller.step(measured[-1], x_ref, u_ref)
+            elapsed = time.perf_counter() - began
+            u = np.array(result.u, dtype=float) if delay is None else delay.push(result.u)
+            seen = _state(problem, plant.step, u.copy())
+            x = _true_state(problem, plant, seen)
+            diverged = not (np.abs(x) < DIVERGED).all()
+            if diverged:
+                if k == 0:
+                    raise InputError(f"The plant's state after its first step is {x}.")
+                break
+            measured.append(seen)
+            states.append(x)
+            inputs.append(np.array(getattr(plant, "applied", u), dtype=float))
+            results.append(result)
+            times.append(elapsed)
+            modes.append(str(getattr(plant, "mode", None) or ""))
+            solvers.append(getattr(controller, "solver", ""))
+            if after_step is not None:
+                after_step(k)
     return Flight(
         problem,
         reference,
@@ -162,7 +204,16 @@ def fly(
         tuple(modes),
         tuple(solvers),
         diverged,
+        np.array(measured),
+        schedule.values[: len(states)],
     )
+
+
+def _true_state(problem: Problem, plant: Any, measured: np.ndarray) -> np.ndarray:
+    true = getattr(plant, "true_state", measured)
+    if np.size(true) != problem.nx:
+        raise InputError(f"The plant's true_state must hold the {problem.nx} states, not {true!r}.")
+    return np.array(true, dtype=float).reshape(problem.nx)
 
 
 def _state(problem: Problem, call: Callable[..., object], *arguments: object) -> np.ndarray:

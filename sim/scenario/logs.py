@@ -29,7 +29,12 @@ class Pilot:
         self._amplitude = np.array([(dither or {}).get(name, 0.0) for name in problem.inputs])
         self._seed = seed
         self._linearise = linearisation(problem).map(problem.horizon)
+        self._parameters = np.tile(problem.parameter_values[:, None], problem.horizon + 1)
         self.reset()
+
+    def set_parameters(self, parameters: Mapping[str, ArrayLike]) -> None:
+        for name, values in parameters.items():
+            self._parameters[list(self._problem.parameters).index(name)] = values
 
     def reset(self) -> None:
         self._random = np.random.default_rng([self._seed, 1])  # not the stream of the plant's noise
@@ -51,7 +56,7 @@ class Pilot:
 
     def _gain(self, x_ref: np.ndarray, u_ref: np.ndarray) -> np.ndarray:
         problem = self._problem
-        _, by_state, by_input = self._linearise(x_ref[:-1].T, u_ref.T, problem.parameter_values)
+        _, by_state, by_input = self._linearise(x_ref[:-1].T, u_ref.T, self._parameters[:, :-1])
         stages = zip(*(np.hsplit(m.full(), problem.horizon) for m in (by_state, by_input)), strict=True)
         # LQR knows no limits, so a full swing of an input must cost as much as a unit of error.
         reach = (problem.upper - problem.lower)[problem.nx :]
@@ -66,7 +71,8 @@ class Pilot:
 
 def pilot_run(problem: Problem, run: Run, seed: int) -> Flight:
     """Fly one run with the `Pilot`."""
-    return fly(problem, Pilot(problem, run.dither, seed), run.plant, run.resolve(problem), run.steps, seed)
+    pilot = Pilot(problem, run.dither, seed)
+    return fly(problem, pilot, run.plant, run.resolve(problem), run.steps, seed, parameters=run.parameters)
 
 
 def training_flights(problem: Problem, scenario: Scenario, seed: int = 0) -> dict[str, Flight]:

@@ -102,10 +102,12 @@ def fly_study(
 
         pilot = nominal if run.survey else controller
         watcher = _Watcher(pilot if detail else None, problem.rows.has_input, activity, steps, progress)
-        flight = fly(problem, pilot, run.plant, reference, steps, noise, after_step=watcher)
+        flight = fly(
+            problem, pilot, run.plant, reference, steps, noise, after_step=watcher, parameters=run.parameters
+        )
         baseline = flight if run.survey else None
         if compare and not run.survey:
-            baseline = fly(problem, nominal, run.plant, reference, steps, noise)
+            baseline = fly(problem, nominal, run.plant, reference, steps, noise, parameters=run.parameters)
         if has_map and maps == "learn" and not flight.diverged:
             model, _ = update_map(model, flight_samples(flight, f"run {index}"))
         accuracy = map_accuracy(model, where) if has_map and where and maps != "true" else None
@@ -146,13 +148,13 @@ def flight_samples(flight: Flight, source: str, labelled: bool = False) -> Sampl
     log = Log(
         source=source,
         t=np.arange(rows) * problem.dt,
-        x=flight.x,
+        x=flight.measured,
         u=np.vstack([flight.u, flight.u[-1:]]),
-        parameters=np.tile(problem.parameter_values, (rows, 1)),
+        parameters=flight.parameters,
         modes=np.array([*flight.modes, flight.modes[-1]]) if labelled else None,
         usable=np.ones(flight.steps, dtype=bool),
         counts={},
-        digest=hashlib.sha256(flight.x.tobytes() + flight.u.tobytes()).hexdigest(),
+        digest=hashlib.sha256(flight.measured.tobytes() + flight.u.tobytes()).hexdigest(),
     )
     return samples_from_log(problem, log)
 
