@@ -7,9 +7,15 @@ import shutil
 import sys
 import uuid
 from collections.abc import Iterable, Mapping
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath
 
 from .errors import InputError
+
+
+def cache_folder() -> Path:
+    """Where hgpmpc keeps what it can make again."""
+    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+    return Path(base).resolve() / "hgpmpc"
 
 
 def write_atomic(path: str | Path, content: bytes | str) -> None:
@@ -74,8 +80,8 @@ def _replace_one_by_one(folder: Path, files: Mapping[str, bytes], dropped: set[s
 
 
 def _stays_inside(name: str) -> bool:
-    relative = PurePosixPath(name)
-    return not relative.is_absolute() and ".." not in relative.parts
+    relative = PurePath(name)
+    return not relative.anchor and ".." not in relative.parts
 
 
 def _beside(path: Path) -> Path:

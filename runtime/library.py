@@ -1,25 +1,19 @@
-"""Compiling an export for this machine, and calling the result."""
+"""Loading an export's compiled library, and calling it."""
 
 import ctypes
 import hashlib
-import os
-import platform
 import re
-import shlex
-import shutil
-import subprocess
 import tempfile
 import weakref
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from pathlib import Path
 
+from . import compiler
+from .compiler import FLAGS, find_compiler
 from .errors import InputError, ToolError
 from .files import write_atomic
 from .manifest import Manifest
 
-FLAGS = ("-std=c99", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math")
-"""None of these lets the compiler assume that numbers are finite."""
+__all__ = ["FLAGS", "Instance", "built_libraries", "find_compiler", "load"]
 
 _POINTER, _INT = ctypes.c_void_p, ctypes.c_int
 _SIGNATURES: dict[str, list[type]] = {
@@ -43,22 +37,6 @@ _SIGNATURES: dict[str, list[type]] = {
 """The calls of host/<name>_host.c, each after the instance. Not every export has the last three."""
 
 
-def find_compiler() -> list[str] | None:
-    """The command that compiles C: $CC, else the first of cc, gcc and clang."""
-    commands = [shlex.split(os.environ["CC"])] if os.environ.get("CC") else [["cc"], ["gcc"], ["clang"]]
-    return next((command for command in commands if command and shutil.which(command[0])), None)
-
-
-@cache
-def _machine() -> str:
-    """What a library tuned for this processor depends on."""
-    features = ""
-    if (info := Path("/proc/cpuinfo")).exists():
-        found = re.search(r"^(?:flags|Features)\s*:(.*)$", info.read_text(), re.MULTILINE)
-        features = found.group(1) if found else ""
-    return " ".join([platform.system(), platform.machine(), *platform.libc_ver(), features])
-
-
 def built_libraries(folder: Path, manifest: Manifest) -> list[Path]:
     """The libraries compiled in a folder, for any machine: lib/<name>-<code and machine>-<content>.so."""
     pattern = re.compile(re.escape(manifest.name) + r"-[0-9a-f]{8}-[0-9a-f]{8}\.so")
@@ -72,12 +50,12 @@ def load(folder: Path, manifest: Manifest) -> ctypes.CDLL:
     back from the system's loader.
     """
     manifest.check_code(folder)
-    stem = f"{manifest.name}-{_short((manifest.id + _machine()).encode())}"
+    stem = f"{manifest.name}-{_short((manifest.id + compiler.machine()).encode())}"
     for path in built_libraries(folder, manifest):
         if path.name == f"{stem}-{_short(path.read_bytes())}.so":
             return _open(path, folder, manifest)
     with tempfile.TemporaryDirectory(prefix="hgpmpc-") as scratch:
-        content = _compile(folder, manifest, Path(scratch))
+        content = compiler.compile_library(folder, manifest)
         path = folder / "lib" / f"{stem}-{_short(content)}.so"
         try:
             write_atomic(path, content)
@@ -91,38 +69,19 @@ def _short(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:8]
 
 
-def _compile(folder: Path, manifest: Manifest, scratch: Path) -> bytes:
-    compiler = find_compiler()
-    if compiler is None:
-        raise ToolError(f"{folder}: must be compiled for this machine, but no C compiler was found (set CC)")
-
-    def run(*arguments: str) -> None:
-        done = subprocess.run(
-            [*compiler, *arguments], cwd=folder, capture_output=True, text=True, errors="replace"
-        )
-        if done.returncode != 0:
-            raise ToolError(f"{compiler[0]} failed on the controller {manifest.name}:\n{done.stderr[-4000:]}")
-
-    tuning = {"x86_64": ["-march=native"], "aarch64": ["-mcpu=native"]}.get(platform.machine(), [])
-    includes = [f"-I{directory}" for directory in ("include", *manifest.include_dirs)]
-
-    def compile_one(source: str, target: str) -> None:
-        effort = ["-O1"] if source.endswith(("_trim.c", "_settings.c")) else []  # they are not part of a step
-        run(*FLAGS, *effort, *tuning, *includes, "-fPIC", "-fvisibility=hidden", "-c", source, "-o", target)
-
-    sources = [name for name in manifest.files if re.fullmatch(r"(src|host)/[^/]+\.c", name)]
-    objects = [str(scratch / f"{index}.o") for index in range(len(sources))]
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(compile_one, sources, objects))
-    run("-shared", *objects, *manifest.libraries, "-lm", "-o", str(scratch / "controller.so"))
-    return (scratch / "controller.so").read_bytes()
+def _copy_to_load(path: Path) -> Path:
+    """Windows neither deletes a loaded library nor renames its folder, so a copy is what is loaded."""
+    copy, content = Path(tempfile.gettempdir()) / "hgpmpc" / path.name, path.read_bytes()
+    if not copy.is_file() or copy.read_bytes() != content:
+        write_atomic(copy, content)
+    return copy
 
 
 def _open(path: Path, folder: Path, manifest: Manifest) -> ctypes.CDLL:
     try:
         for dependency in manifest.libraries:
             ctypes.CDLL(str((folder / dependency).resolve()))
-        opened = ctypes.CDLL(str(path.resolve()))
+        opened = ctypes.CDLL(str(_copy_to_load(path) if compiler.WINDOWS else path.resolve()))
     except OSError as error:
         raise ToolError(f"{path}: cannot be loaded: {error}") from error
     opened.hgpmpc_id.restype, opened.hgpmpc_size.restype = ctypes.c_ulong, ctypes.c_size_t

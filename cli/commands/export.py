@@ -23,15 +23,10 @@ def command(
 ) -> None:
     """Write the controller as C, and compile it for this machine."""
     from ...codegen.export import export
-    from ...codegen.model import Model
-    from ...codegen.problem.file import load_problem
 
-    loaded = (
-        Model.nominal(load_problem(model)) if model.suffix == ".py" and model.is_file() else Model.load(model)
-    )
     with progress() as advance:
         advance("generating and compiling", 0, 0)
-        report = export(loaded, out, backend, precision, reference)
+        report = export(model, out, backend, precision, reference)
     warn(report.warnings)
     if as_json:
         print_json(report)

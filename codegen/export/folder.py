@@ -10,7 +10,10 @@ from ...runtime.errors import InputError
 from ...runtime.files import replace_folder
 from ...runtime.manifest import MANIFEST, Manifest
 from ..model import Model
+from ..problem import Problem
+from ..problem.file import load_problem
 from ..reference import Reference, read_reference
+from ..reference.trajectory import TableSource
 from .gp_code import GpError
 from .render import STARTING_POINTS
 from .sources import Sources, generate
@@ -19,7 +22,7 @@ BACKENDS = ("c", "acados")
 PRECISIONS = ("single", "double")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ExportReport:
     """What `export` made."""
 
@@ -37,23 +40,35 @@ class ExportReport:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
 
+    def __repr__(self) -> str:
+        memory = "not compiled" if self.memory is None else f"{self.memory / 1024:.1f} KiB"
+        warnings = "".join(f"\n  warning: {warning}" for warning in self.warnings)
+        return f"<Export {self.name} in {self.folder}: {self.backend}, {self.precision}, {memory}{warnings}>"
+
 
 def export(
-    model: Model | str | Path,
+    model: Model | Problem | str | Path,
     out: str | Path,
     backend: str = "c",
     precision: str = "single",
-    reference: Reference | str | Path | None = None,
+    reference: Reference | TableSource | None = None,
 ) -> ExportReport:
     """Write the controller for `model` into the folder `out`, and compile it for this machine.
 
     An earlier export in `out` is replaced. Other files there are kept, and never overwritten.
+
+    Args:
+        model: A model or its folder; or a problem or its file, for a nominal controller.
+        out: The folder to write.
+        backend: "c" for our own solver, or "acados".
+        precision: "single" or "double".
+        reference: A trajectory to compile in, for `track`: a `Reference`, a CSV file or a data frame.
     """
     for value, known, what in ((backend, BACKENDS, "back end"), (precision, PRECISIONS, "precision")):
         if value not in known:
             raise InputError(f"the {what} must be {' or '.join(known)}, not {value!r}")
-    model = model if isinstance(model, Model) else Model.load(model)
-    if isinstance(reference, str | Path):
+    model = _as_model(model)
+    if reference is not None and not isinstance(reference, Reference):
         reference = read_reference(reference, model.problem)
     folder = Path(out)
     owned = _earlier_files(folder)
@@ -89,6 +104,15 @@ def export(
         warnings=tuple(warnings),
         notes=sources.notes,
     )
+
+
+def _as_model(given: Model | Problem | str | Path) -> Model:
+    if isinstance(given, Model):
+        return given
+    if isinstance(given, Problem):
+        return Model.nominal(given)
+    path = Path(given)
+    return Model.nominal(load_problem(path)) if path.suffix == ".py" and path.is_file() else Model.load(path)
 
 
 def _earlier_files(folder: Path) -> dict[str, str]:

@@ -69,9 +69,16 @@ def boat_model():
     return update_map(fit(problem, [samples])[0], samples)[0]
 
 
+class Models(dict):
+    """Each is fitted when it is first asked for."""
+
+    def __missing__(self, name):
+        return self.setdefault(name, {"quad2d": quad2d_model, "boat": boat_model}[name]())
+
+
 @pytest.fixture(scope="session")
 def models():
-    return {"quad2d": quad2d_model(), "boat": boat_model()}
+    return Models()
 
 
 @pytest.fixture(scope="session")

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from .....runtime.errors import ToolError
+from .....runtime.files import cache_folder
 
 WHEEL = "comma-deps-acados"
 WHEEL_VERSION = "0.2.2.post92"
@@ -69,12 +70,6 @@ def _users_acados(root: Path) -> Installation:
             raise ToolError(f"TERA_PATH is {renderer}, which is not a program")
         renderer = wheel_acados().renderer  # a fresh build has none, and acados would download one
     return Installation(root, package, renderer)
-
-
-def cache_folder() -> Path:
-    """Where the wheel's acados is kept."""
-    base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(base).resolve() / "hgpmpc"
 
 
 def wheel_acados() -> Installation:

@@ -1,0 +1,150 @@
+"""Compiling an export's C into a shared library, from objects that are kept between exports."""
+
+import contextlib
+import hashlib
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+
+from .errors import InputError, ToolError
+from .files import cache_folder, write_atomic
+from .manifest import Manifest
+
+FLAGS = ("-std=c99", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math")
+"""None of these lets the compiler assume that numbers are finite."""
+
+WINDOWS = os.name == "nt"
+_KEPT_BYTES = 100_000_000  # of objects; those unused for longest go first
+_ID_SOURCE = """#ifdef _WIN32
+__declspec(dllexport)
+#else
+__attribute__((visibility("default")))
+#endif
+unsigned long hgpmpc_id(void) { return 0x%sUL; }
+"""
+
+
+def find_compiler() -> list[str] | None:
+    """The command that compiles C: $CC, else the first of cc, gcc and clang."""
+    commands = [_words(os.environ["CC"])] if os.environ.get("CC") else [["cc"], ["gcc"], ["clang"]]
+    return next((command for command in commands if command and shutil.which(command[0])), None)
+
+
+def _words(command: str) -> list[str]:
+    """A command's words. On Windows a backslash parts folders, and escapes nothing."""
+    if shutil.which(command):  # a path, perhaps with spaces
+        return [command]
+    try:
+        return shlex.split(command.replace("\\", "\\\\") if WINDOWS else command)
+    except ValueError as error:
+        raise ToolError(f"CC is {command!r}, which is no command: {error}") from error
+
+
+@cache
+def machine() -> str:
+    """What a library tuned for this processor depends on."""
+    features = ""
+    if (info := Path("/proc/cpuinfo")).exists():
+        found = re.search(r"^(?:flags|Features)\s*:(.*)$", info.read_text(), re.MULTILINE)
+        features = found.group(1) if found else ""
+    return " ".join([platform.system(), platform.machine(), *platform.libc_ver(), features])
+
+
+def compile_library(folder: Path, manifest: Manifest) -> bytes:
+    """The shared library of an export whose code has been checked against its manifest.
+
+    The export's id changes with any file and stands in all of them. So a copy without it is compiled, of
+    which most files are the same as in the last export, and the id gets a file of its own.
+    """
+    compiler = find_compiler()
+    if compiler is None:
+        raise ToolError(f"{folder}: must be compiled for this machine, but no C compiler was found (set CC)")
+    if re.fullmatch(r"(clang-)?cl(\.exe)?", Path(compiler[0]).name.lower()):
+        raise ToolError(f"CC is {compiler[0]}, but the library for Python needs gcc (MinGW) or clang")
+
+    def run(*arguments: str | Path, cwd: Path) -> str:
+        command = [shutil.which(compiler[0]) or compiler[0], *compiler[1:], *map(str, arguments)]
+        command[0] = os.path.abspath(command[0])
+        done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, errors="replace")
+        if done.returncode != 0:
+            raise ToolError(f"{compiler[0]} failed on the controller {manifest.name}:\n{done.stderr[-4000:]}")
+        return done.stdout
+
+    texts = _without_id(folder, manifest)
+    sources = [name for name in texts if re.fullmatch(r"(src|host)/[^/]+\.c", name)]
+    foreign = [digest for name, digest in manifest.files.items() if name.startswith(manifest.include_dirs)]
+    headers = {name: text for name, text in texts.items() if name not in sources}
+    common = repr([compiler, run("--version", cwd=folder), machine(), foreign, headers]).encode()
+    includes = ["-Iinclude", *(f"-I{folder.absolute() / directory}" for directory in manifest.include_dirs)]
+
+    with tempfile.TemporaryDirectory(prefix="hgpmpc-") as name:
+        scratch = Path(name)
+        for path, text in {**texts, "id.c": (_ID_SOURCE % manifest.id).encode()}.items():
+            (scratch / path).parent.mkdir(parents=True, exist_ok=True)
+            (scratch / path).write_bytes(text)
+
+        def compile_one(source: str) -> None:
+            flags, target = _flags(source), scratch / f"{source}.o"
+            key = hashlib.sha256(common + repr(flags).encode() + texts[source]).hexdigest()
+            if not _recall(key, target):
+                run(*flags, *includes, "-c", source, "-o", f"{source}.o", cwd=scratch)
+                _keep(key, target.read_bytes())
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:  # the longest first, so that none runs on alone
+            list(pool.map(compile_one, sorted(sources, key=lambda source: -len(texts[source]))))
+        objects = [scratch / "id.c", *(scratch / f"{source}.o" for source in sources)]
+        platform_flags = [] if WINDOWS else ["-fPIC", "-lm"]
+        run("-shared", *objects, *manifest.libraries, *platform_flags, "-o", scratch / "lib.so", cwd=folder)
+        _prune()
+        return (scratch / "lib.so").read_bytes()
+
+
+def _without_id(folder: Path, manifest: Manifest) -> dict[str, bytes]:
+    pattern = re.compile(rb"(?<=0x)%b(?=UL)|(?<=_)%b\b" % ((manifest.id.encode(),) * 2))
+    names = [name for name in manifest.files if re.fullmatch(r"(include|src|host)(/[\w-][\w.-]*)+", name)]
+    return {name: pattern.sub(b"0", (folder / name).read_bytes()) for name in names}
+
+
+def _flags(source: str) -> list[str]:
+    effort = ["-O1"] if source.endswith(("_trim.c", "_settings.c")) else []  # they are not part of a step
+    flags = [*FLAGS, *effort, "-Dhgpmpc_id=hgpmpc_no_id"]
+    if WINDOWS:  # not tuned, since MinGW does not align the stack for AVX
+        return flags
+    tuning = {"x86_64": ["-march=native"], "aarch64": ["-mcpu=native"]}.get(platform.machine(), [])
+    return [*flags, *tuning, "-fPIC", "-fvisibility=hidden"]
+
+
+def _recall(key: str, target: Path) -> bool:
+    """Write a kept object to `target`, if there is a sound one."""
+    try:
+        path = cache_folder() / "objects" / key
+        kept = path.read_bytes()
+    except (OSError, RuntimeError):  # the latter if there is no home folder
+        return False
+    if kept[:32] != hashlib.sha256(kept[32:]).digest():
+        return False
+    target.write_bytes(kept[32:])
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    return True
+
+
+def _keep(key: str, content: bytes) -> None:
+    with contextlib.suppress(InputError, OSError, RuntimeError):
+        write_atomic(cache_folder() / "objects" / key, hashlib.sha256(content).digest() + content)
+
+
+def _prune() -> None:
+    with contextlib.suppress(OSError, RuntimeError):
+        kept, size = [(path.stat(), path) for path in (cache_folder() / "objects").glob("[0-9a-f]*")], 0
+        for status, path in sorted(kept, key=lambda entry: -entry[0].st_mtime):
+            size += status.st_size
+            if size > _KEPT_BYTES:
+                path.unlink()

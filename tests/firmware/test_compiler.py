@@ -1,0 +1,102 @@
+"""The library for Python: what is compiled again, and how the compiler is found and called on Windows."""
+
+import shutil
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from hgpmpc.codegen import Problem
+from hgpmpc.codegen.export import export
+from hgpmpc.runtime import Controller, compiler
+from hgpmpc.runtime.errors import ToolError
+
+
+def cart(force):
+    return Problem(
+        name="cart",
+        states=["x", "v"],
+        inputs=["force"],
+        dynamics=lambda x, u: ca.vertcat(x[1], u[0]),
+        dt=0.1,
+        horizon=5,
+        weights={"x": 100, "v": 1, "force": 0.01},
+        bounds={"force": (-force, force)},
+    )
+
+
+@pytest.fixture
+def compiled(tmp_path, monkeypatch):
+    """Gives the files that were compiled since it was last called. The cache starts empty."""
+    record, script = tmp_path / "compiled", tmp_path / "a folder" / "cc"
+    script.parent.mkdir()
+    script.write_text(f'#!/bin/sh\necho "$@" >> "{record}"\nexec cc "$@" -O0\n')
+    script.chmod(0o755)
+    monkeypatch.setenv("CC", str(script))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+    def since():
+        lines = [line.split() for line in record.read_text().splitlines()]
+        record.unlink()
+        return {words[words.index("-c") + 1] for words in lines if "-c" in words}
+
+    return since
+
+
+def test_a_new_map_compiles_only_the_map(models, compiled, tmp_path):
+    model = models["boat"]
+    first = export(model.replace(map=None), tmp_path / "out")
+    assert len(compiled()) > 5
+    second = export(model, tmp_path / "out")
+    assert compiled() == {"src/boat_map.c"} and second.id != first.id
+    assert Controller.load(tmp_path / "out").step(np.zeros(4), np.zeros(4)).status.solved
+
+
+def test_changed_code_and_damaged_objects_are_compiled_again(compiled, tmp_path):
+    export(cart(4), tmp_path / "out")
+    everything = compiled()
+    export(cart(1), tmp_path / "out")
+    assert "src/cart_settings.c" in compiled()
+    assert Controller.load(tmp_path / "out").step([0, 0], [2, 0]).u == pytest.approx([1])
+    for kept in (tmp_path / "cache/hgpmpc/objects").iterdir():
+        kept.write_bytes(kept.read_bytes()[:-8])
+    export(cart(4), tmp_path / "out")
+    assert compiled() == everything
+    assert Controller.load(tmp_path / "out").step([0, 0], [2, 0]).u == pytest.approx([4])
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(compiled, tmp_path):
+    (tmp_path / "cache").mkdir()
+    (tmp_path / "cache" / "hgpmpc").write_text("a file")
+    assert export(cart(4), tmp_path / "out").memory > 0
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        (r"C:\msys64\bin\gcc.exe -m64", [r"C:\msys64\bin\gcc.exe", "-m64"]),
+        (r'"C:\Program Files\LLVM\clang.exe" -O2', [r"C:\Program Files\LLVM\clang.exe", "-O2"]),
+        (r"C:\Program Files\LLVM\clang.exe", [r"C:\Program Files\LLVM\clang.exe"]),
+    ],
+)
+def test_cc_keeps_its_backslashes_on_windows(given, words, monkeypatch):
+    monkeypatch.setattr(compiler, "WINDOWS", True)
+    monkeypatch.setattr(shutil, "which", lambda name: name == words[0])
+    monkeypatch.setenv("CC", given)
+    assert compiler.find_compiler() == words
+
+
+def test_a_cc_that_is_no_command_is_named(monkeypatch):
+    monkeypatch.setenv("CC", '"gcc')
+    with pytest.raises(ToolError, match="CC is"):
+        compiler.find_compiler()
+
+
+def test_on_windows_no_library_is_loaded_from_the_export(compiled, tmp_path, monkeypatch):
+    export(cart(3), tmp_path / "out")
+    monkeypatch.setattr(compiler, "WINDOWS", True)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    assert Controller.load(tmp_path / "out").step([0, 0], [2, 0]).u == pytest.approx([3])
+    with open("/proc/self/maps") as loaded:
+        folders = {line.split()[-1].rpartition("/")[0] for line in loaded if str(tmp_path) in line}
+    assert folders == {str(tmp_path / "hgpmpc")}
