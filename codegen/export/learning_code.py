@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..model import Model
+from ..step.constants import all_chosen
 from .algebra import Algebra
 from .structure import Entry, Structure
 
@@ -11,7 +12,7 @@ from .structure import Entry, Structure
 def learning_context(model: Model, structure: Structure, precision: str, unrolled: bool) -> dict[str, Any]:
     """`model` holds the expanded problem."""
     writer = _Writer(model.problem, structure, precision, unrolled)
-    return {"covariance": writer.covariance(), "deviations": writer.deviations()}
+    return {"covariance": writer.covariance(), "deviations": writer.deviations(), "chosen": all_chosen()}
 
 
 class _Writer(Algebra):

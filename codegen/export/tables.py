@@ -43,7 +43,7 @@ def build_tables(model: Model, structure: Structure, reference: Reference) -> tu
             "shorten it, or export without it and call step"
         )
     modes = map_probabilities(model, problem.extend(problem.wrap(z))[:, problem.map_indices]).argmax(axis=1)
-    mean, variance = (values[np.arange(length), modes] for values in model.predict(z))
+    mean, variance = (values[np.arange(length), modes] for values in model.predict_plant(z))
     transition, gain = tightening.transitions(problem, reference.x, reference.u, mean)
     if not np.isfinite(transition).all():
         row = int(np.argmin(np.isfinite(transition).all(axis=(1, 2))))
@@ -66,7 +66,7 @@ def check_at_trim(model: Model) -> list[str]:
     """Warnings about sets that shrink to nothing at the trim point, in any mode."""
     problem, trim = model.problem, regulator(model.problem)
     xs, us = np.tile(trim.x, (problem.horizon + 1, 1)), np.tile(trim.u, (problem.horizon, 1))
-    _, variances = model.predict(np.concatenate([trim.x, trim.u]))
+    _, variances = model.predict_plant(np.concatenate([trim.x, trim.u]))
     deviations = [
         tightening.deviations(problem, xs, us, np.tile(variance, (problem.horizon, 1)), model.correlation)
         for variance in variances[0]

@@ -1,60 +1,79 @@
-"""Covariance along the horizon, and limits shrunk by it. The generated C is held against this."""
+"""Covariance along the horizon, and limits shrunk by it."""
 
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
 import numpy as np
-from scipy.special import ndtri
 
 from ...runtime.result import Array
 from ..problem import Problem
 from ..problem.residual import sensitivities
 from ..problem.trim import regulator
+from .arguments import delay_steps as delay_steps
+from .risk import Risk
 
 
-def delay_steps(problem: Problem) -> int:
-    """The actuation delay in steps, rounded up."""
-    return int(np.ceil(problem.delay / problem.dt - 1e-9))
+def feedback_gain(problem: Problem) -> Array:
+    """K, [nu, nx]: the regulator's gain if the controller's `feedback` is set, and otherwise zero."""
+    return regulator(problem).gain if problem.controller.feedback else np.zeros((problem.nu, problem.nx))
 
 
 def transitions(problem: Problem, xs: Array, us: Array, mean: Array | None = None) -> tuple[Array, Array]:
-    """A + B K [N, nx, nx] and E [N, nx, rates] at each input of a trajectory, with the residual at `mean`.
-
-    K is the regulator's gain if the controller's `feedback` is set, and otherwise zero.
-    """
+    """A + B K [N, nx, nx] and E [N, nx, rates] at each input of a trajectory, with the residual at `mean`."""
     mean = np.zeros((len(us), len(problem.rates))) if mean is None else mean
     _, *derivatives = sensitivities(problem)(xs[: len(us)].T, us.T, problem.parameter_values, mean.T)
     A, B, E = (np.stack(np.hsplit(matrix.full(), len(us))) for matrix in derivatives)
-    return A + B @ regulator(problem).gain if problem.controller.feedback else A, E
+    return A + B @ feedback_gain(problem), E
+
+
+def propagate(
+    problem: Problem, transition: Any, gain: Any, noise: Callable[[int, int], Any], start: Any
+) -> list[Any]:
+    """The state covariance at stages 0 to N, from `start` now. All may be arrays or CasADi symbols.
+
+    S+ = F S F' + E diag(noise) E', with F = transition[k] and E = gain[k]. The steps of the actuation delay
+    come first, and count as stage 0. `noise(k, n)` is what stage k adds after n earlier steps.
+    """
+
+    def advance(covariance: Any, k: int, count: int) -> Any:
+        added = noise(k, count)
+        diagonal = np.diag(added) if isinstance(added, np.ndarray) else ca.diag(added)
+        return transition[k] @ covariance @ transition[k].T + gain[k] @ diagonal @ gain[k].T
+
+    waiting = delay_steps(problem)
+    for count in range(waiting):
+        start = advance(start, 0, count)
+    result = [start]
+    for k in range(len(transition)):
+        grows = k < problem.controller.margin_stages
+        result.append(advance(result[k], k, waiting + k) if grows else result[k])
+    return result
+
+
+def counted(correlation: Array | float, count: int) -> Array:
+    """Errors correlated over c steps add up faster: the n-th, from 0, counts min(2 n + 1, c) times."""
+    return np.minimum(2 * count + 1, correlation)
 
 
 def covariances(
     problem: Problem, transition: Array, gain: Array, variance: Array, correlation: Array | float = 1.0
 ) -> Array:
-    """The state covariance at each stage, [N + 1, nx, nx].
+    """The state covariance at each stage, [N + 1, nx, nx], from a state that is known."""
+    start = np.zeros((problem.nx, problem.nx))
+    return np.array(
+        propagate(problem, transition, gain, lambda k, n: variance[k] * counted(correlation, n), start)
+    )
 
-    S+ = F S F' + E diag(variance) E', with F the stage's transition and E its gain. It starts with the noise
-    of the actuation delay and stops growing after `margin_stages`. Errors that are correlated over c steps
-    add up faster than independent ones: the n-th, from 0, counts min(2 n + 1, c) times.
-    """
-    waiting = delay_steps(problem)
 
-    def advance(covariance: Array, k: int, count: int) -> Array:
-        noise = variance[k] * np.minimum(2 * count + 1, correlation)
-        return transition[k] @ covariance @ transition[k].T + gain[k] * noise @ gain[k].T
-
-    result = np.zeros((len(variance) + 1, problem.nx, problem.nx))
-    for count in range(waiting):
-        result[0] = advance(result[0], 0, count)
-    for k in range(len(variance)):
-        result[k + 1] = (
-            advance(result[k], k, waiting + k) if k < problem.controller.margin_stages else result[k]
-        )
-    return result
+def directions(problem: Problem, rows: Array) -> Array:
+    """Rows over [x; u] as rows over the state alone, which the inputs follow through the feedback."""
+    return rows[:, : problem.nx] + rows[:, problem.nx : len(problem.variables)] @ feedback_gain(problem)
 
 
 def deviations_of(problem: Problem, rows: Array, covariance: Array) -> Array:
     """sqrt(h' S h) for rows h over [x; u] at each stage, [N + 1, rows]. Stage 0 is certain."""
-    h = rows[:, : problem.nx]
-    if problem.controller.feedback:
-        h = h + rows[:, problem.nx : len(problem.variables)] @ regulator(problem).gain
+    h = directions(problem, rows)
     result = np.sqrt(np.maximum(((h @ covariance) * h).sum(axis=-1), 0.0))
     result[0] = 0.0
     return result
@@ -78,9 +97,7 @@ def input_deviations(
 
 def even_quantile(problem: Problem) -> float:
     """Standard deviations of margin when the risk 1 - p is split evenly over the state limits' sides."""
-    rows = problem.rows
-    sides = np.isfinite([rows.lower, rows.upper])[:, rows.has_state].sum()
-    return float(-ndtri((1 - problem.probability) / max(sides, 1)))
+    return Risk(problem, problem.controller, modes=1).even
 
 
 def tightened_bounds(problem: Problem, deviation: Array) -> tuple[Array, Array]:

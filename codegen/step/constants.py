@@ -1,0 +1,56 @@
+"""Every constant of the step that was chosen and not derived. The generated C takes them from here."""
+
+
+class Chosen(float):
+    """A number, and the reason for it."""
+
+    reason: str
+
+    def __new__(cls, value: float, reason: str = "") -> "Chosen":
+        number = super().__new__(cls, value)
+        number.reason = reason
+        return number
+
+
+# The belief about the mode.
+FORGETTING = Chosen(0.015, "a step's chance that an override ends where the map shows no border")
+BORDER_RESET = Chosen(1.5, "above 1, so that a border at which the map is only fairly sure ends an override")
+WARY = Chosen(0.1, "near a limit an override ends this much less readily: the map has been wrong once")
+CONTRADICTION = Chosen(0.003, "a step's chance of a change of mode that the map does not show")
+UNLIKELY = Chosen(0.02, "a mode below this is not worth evaluating after stage 0, nor ruled out by the map")
+LEAST_SHIFT = Chosen(1e-9, "a smaller change in the map's probabilities is rounding")
+
+# The unknown mode.
+UNKNOWN_ONSET = Chosen(0.0005, "a step's chance of meeting a mode that was never fitted")
+UNKNOWN_END = Chosen(0.01, "a step's chance of leaving it")
+UNKNOWN_ODDS = Chosen(100, "the most that one residual can say for it: that one may be a glitch")
+UNKNOWN_DISTRUST = Chosen(
+    0.8, "of the evidence between known modes is ignored in it; the rest finds the way out"
+)
+UNKNOWN_WIDENING = Chosen(3, "further variances in it, which doubles the margins")
+STEADY = Chosen(0.4, "the chance that its residual is about what it was just before")
+OUTLIER = Chosen(3, "deviations beyond which an error is not taken for noise")
+LEVEL_GAIN = Chosen(0.3, "of the residual's running mean, and the most for the offset's")
+OFFSET_TIME = Chosen(0.17, "seconds; an offset that is cancelled any faster fights the actuators' own lag")
+LOWEST_SCORE = Chosen(-60, "of a log-likelihood ratio, so that a float does not underflow")
+HIGHEST_SCORE = Chosen(30, "nor overflow")
+
+# The risk.
+DOUBT_SHARE = Chosen(0.1, "of the risk, set aside for modes too unlikely to shrink for")
+DISTANT_SHARE = Chosen(0.04, "of the risk, for all the sides that are far off")
+CLOSE_REACH = Chosen(1.5, "a side is close within this many of the margins that it would have if distant")
+INPUT_MARGIN = Chosen(0.4, "of an input's range at most on each side, so that it keeps a fifth")
+LARGEST_QUANTILE = Chosen(8, "beyond that of any side's share of the least risk")
+
+# Backing off.
+UNANNOUNCED = Chosen(0.1, "a mode that takes over from below this probability came with no warning")
+BLAME_SHARE = Chosen(0.25, "of the horizon: how long after that a breach is put down to it")
+BLAME_STEPS = Chosen(2, "and these, which it takes to notice the change")
+BREACH_SHARE = Chosen(0.5, "of the risk that such breaches may use up")
+BACK_OFF_RANGE = Chosen(0.125, "of a limit's range at most, so that the task stays possible")
+BACK_OFF_PACE = Chosen(3, "time constants to a horizon: gently, so that the plan can follow")
+
+
+def all_chosen() -> dict[str, Chosen]:
+    """The constants by name."""
+    return {name: value for name, value in globals().items() if isinstance(value, Chosen)}

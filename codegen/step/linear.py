@@ -1,0 +1,33 @@
+"""The model's derivatives at a stage, and what the noise can reach through them."""
+
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from ..problem import Problem
+from ..problem.residual import feature_values, stage_step
+from ..problem.tracing import symbols
+
+
+@lru_cache(maxsize=16)
+def stage_derivatives(problem: Problem) -> ca.Function:
+    """(x, u, parameters, mean, slope) -> (A, B, E). A and B include the slope of the residual."""
+    x, u, p = symbols(*problem.sizes)
+    features, mean = feature_values(problem, x, u, p), ca.SX.sym("mean", len(problem.rates))
+    slope, anchor = (ca.SX.sym(name, features.numel()) for name in ("slope", "anchor"))
+    after = stage_step(problem)(x, u, p, mean, slope, anchor)
+    derivatives = ca.substitute([ca.jacobian(after, v) for v in (x, u, mean)], [anchor], [features])
+    return ca.Function("stage_derivatives", [x, u, p, mean, slope], derivatives)
+
+
+def noisy_rows(problem: Problem) -> NDArray[np.bool_]:
+    """The rows that any noise can reach, wherever the plan is."""
+    if problem.controller.feedback:
+        return np.full(len(problem.rows.names), bool(problem.rates))
+    A, _, E = (ca.DM(stage_derivatives(problem).sparsity_out(i), 1).full() > 0 for i in range(3))
+    reached = E.any(axis=1)
+    for _ in range(problem.nx):
+        reached = reached | A @ reached
+    return np.asarray((problem.rows.matrix[:, : problem.nx] != 0) @ reached)

@@ -1,0 +1,127 @@
+"""The generated C against the NumPy step, along closed-loop runs that meet everything that it can meet."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from hgpmpc.codegen import ControllerSettings, Limit, Problem, load_problem
+from hgpmpc.codegen.problem.trim import regulator
+from hgpmpc.codegen.step.shadow import Shadow
+from hgpmpc.sim.examples import example_file
+
+NOISE = 0.02
+EXAMPLES = ["planar", "quad2d", "quad3d", "rover", "husky", "crazyflie", "px4"]
+
+SLED = Problem(
+    name="sled",
+    states=["x", "v", "heading"],
+    inputs=["f", "turn"],
+    dynamics=lambda x, u, p, *, learnt: ca.vertcat(
+        x[1], u[0] * (1 + ca.cos(x[2]) / 9) + learnt["drag"] / 2, u[1]
+    ),
+    outputs=lambda x, u, p: {"air": x[1] - p[0], "reach": x[0] + x[1] ** 2 / 4},
+    parameters={"wind": 0},
+    varying=["wind"],
+    angles=["heading"],
+    dt=0.1,
+    horizon=10,
+    delay=0.15,
+    lag={"f": 0.12},
+    weights={"x": 10, "v": 1, "heading": 1, "f": 0.1, "turn": 0.1},
+    change_weights={"turn": 0.1},
+    bounds={"f": (-4, 4), "x": (-1, 0.05), "reach": (None, 0.2)},
+    limits=[Limit({"v": 1}, upper=0.3, terminal=True)],
+    residuals={"drag": ["air"], "heading": ["turn"]},
+    map_over=["x"],
+)
+
+
+def two_modes(problem):
+    def mode(size):
+        return lambda z: np.column_stack(
+            [size + 0.1 * np.sin(z[:, inputs[0]]) for inputs in problem.gp_indices]
+        )
+
+    return {"calm": mode(0.1), "rough": mode(-0.15)}
+
+
+def fitted(model_of, problem):
+    trim = regulator(problem)
+    reach = np.minimum((problem.upper - problem.lower) / 2, 1.0)
+    return model_of(problem, two_modes(problem), NOISE, np.r_[trim.x, trim.u], reach, count=40)
+
+
+def fly(shadow, steps=45):
+    """Towards a limit, through a change of mode, a mode that was never fitted, and a lost measurement."""
+    problem, rng = shadow.numpy.user, np.random.default_rng(0)
+    trim, modes = regulator(problem), two_modes(problem)
+    x, goal, sent, results = trim.x.copy(), trim.x.copy(), [trim.u], []
+    x[0] = np.clip(x[0], problem.lower[0] + 0.2, problem.upper[0] - 0.2)
+    goal[0] = max(x[0] - 0.2, problem.lower[0]) if problem is not SLED else 0.05
+    if problem is SLED:
+        x[2], goal[2] = 3.0, -3.0
+    shadow.numpy.map = lambda points: 0.5 + np.tanh(points[:, :1].sum(axis=1) + 2)[:, None] * [0.49, -0.49]
+    for k in range(steps):
+        path = np.sin((k + np.arange(problem.horizon + 1.0))[:, None] / 4) if problem.varying else None
+        if problem.varying:
+            shadow.controller.set_parameters({"wind": path[:, 0]})
+        seen = x * np.nan if k == 8 else x
+        results.append(shadow.step(seen, goal, trim.u, sent[-1] if k % 7 == 3 else None, path))
+        sent.append(results[-1].u)
+        u, now = sent[-1 - (problem.delay > 0)], None if path is None else path[0]
+        residual = modes["calm" if k < 15 else "rough"](problem.extend(np.r_[x, u][None], now))[0]
+        residual += 0.8 * (25 <= k < 35) + NOISE * rng.standard_normal(len(residual))
+        x = problem.next_state(x, u, now, residual)
+    return results
+
+
+def assert_agrees(shadow):
+    assert len(shadow.errors) > 10
+    assert {name: error for name, error in shadow.errors.items() if not error < 1e-6} == {}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_c_poses_the_specified_problem_in_every_example(name, model_of, controller_of):
+    model = fitted(model_of, load_problem(example_file(name)))
+    shadow = Shadow(controller_of(model), model)
+    results = fly(shadow)
+    assert_agrees(shadow)
+    assert {result.modes[0] for result in results} == {0, 1}
+    assert any(result.unknown_mode for result in results)
+
+
+@pytest.fixture(scope="module")
+def sled(model_of, controller_of):
+    model = fitted(model_of, SLED)
+    return controller_of(model), model
+
+
+@pytest.mark.parametrize(
+    "change",
+    [None, "slope", "correction", "doubt", "shrink", "focus_risk", "hold_mode", "along_reference", "learnt"],
+)
+def test_so_it_does_with_outputs_a_term_a_lag_and_a_delay(sled, change):
+    controller, model = sled
+    defaults = controller.manifest.options
+    controller.configure(**defaults | ({change: not defaults[change]} if change else {}))
+    shadow = Shadow(controller, model)
+    fly(shadow, 45 if change is None else 30)
+    assert_agrees(shadow)
+
+
+def test_so_it_does_under_feedback(sled, controller_of):
+    model = sled[1].replace(
+        problem=SLED.replace(controller=ControllerSettings(feedback=True, margin_stages=6))
+    )
+    shadow = Shadow(controller_of(model), model)
+    fly(shadow, 20)
+    assert_agrees(shadow)
+    assert (shadow.posed.data.input_upper[1:, 0] < 4).all()
+
+
+def test_a_controller_that_poses_another_problem_is_found_out(sled):
+    controller, model = sled
+    controller.configure(**controller.manifest.options)
+    shadow = Shadow(controller, model, SLED.replace(probability=0.989))
+    fly(shadow, 3)
+    assert shadow.errors["row_upper"] > 1e-3
