@@ -224,7 +224,7 @@ class ModelPlant(_SteppedPlant):
         if problem.rates:
             mode = int(map_probabilities(self.model, z[None, problem.map_indices]).argmax())
             self.mode = self.model.modes[mode]
-            mean, variance = self.model.predict(z[None])
+            mean, variance = self.model.predict_plant(z[None])
             push[self._learnt] = mean[0, mode] + np.sqrt(variance[0, mode]) * normal[self._learnt]
         return push
 
@@ -260,8 +260,10 @@ def blamed_on(culprit: str) -> Iterator[None]:
     except (InputError, ToolError):
         raise
     except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and (error.name or "").partition(".")[0] == "rotorpy":
+            raise ToolError(f"{culprit} needs RotorPy: pip install 'hgpmpc[rotorpy]'") from error
         frames = traceback.extract_tb(error.__traceback__)
-        ours = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib")))
+        ours = (str(Path(__file__).parents[2]), *map(sysconfig.get_path, ("stdlib", "purelib")))
         frame = next((f for f in reversed(frames) if not f.filename.startswith(ours)), frames[-1])
         raise InputError(
             f"{culprit} failed at {frame.filename}, line {frame.lineno}: {type(error).__name__}: {error}"

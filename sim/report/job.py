@@ -180,10 +180,15 @@ def _identity(setup: Setup, choice: Choice, inputs: list[Path | None]) -> dict[s
 
 
 def _warnings(figures: list[RunFigures]) -> list[str]:
-    return [
+    diverged = [
         f"Run {run.run} diverged in {run.diverged_seeds} seed(s), and was ended early."
         for run in figures
         if run.diverged_seeds
+    ]
+    return diverged + [
+        f"Run {run.run} had no solved step, so its figures say nothing about the controller."
+        for run in figures
+        if run.unsolved_steps == run.steps
     ]
 
 

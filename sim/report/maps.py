@@ -12,10 +12,8 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from ...codegen.mapping import map_probabilities
-from ...codegen.problem import Problem
 from ...runtime.errors import InputError
 from ..plants.modes import true_modes
-from ..scenario.flight import Flight
 from ..study import RunResult
 from .style import ALARM, GREY, INK, panels
 
@@ -27,7 +25,7 @@ TINT = 0.5
 class View:
     """The plane that all runs are drawn in. A third map variable follows the references."""
 
-    axes: list[int]  # into z
+    axes: list[int]  # among the signals
     low: np.ndarray
     high: np.ndarray
     points: np.ndarray  # [PIXELS * PIXELS, map variables]
@@ -40,10 +38,9 @@ def choose_view(results: Sequence[RunResult]) -> View:
     by_weight = np.argsort(-np.diag(problem.Q), kind="stable").tolist()
     axes = list(dict.fromkeys([*problem.map_indices, *by_weight, problem.nx]))[:2]
     flights = [result.flight for result in results]
-    z = np.vstack(
-        [_variables(problem, one.x, one.u) for one in flights if not one.diverged] + [*map(_wanted, flights)]
-    )
-    bounds = np.array([problem.lower, problem.upper])
+    wanted = np.vstack([flight.reference_signals for flight in flights])
+    z = np.vstack([*(flight.signals for flight in flights if not flight.diverged), wanted])
+    bounds = np.transpose([problem.bounds.get(name, (-np.inf, np.inf)) for name in problem.signals])
     shown = np.vstack([z, np.where(np.isfinite(bounds), bounds, z[0])])[:, axes]
     low, high = shown.min(axis=0), shown.max(axis=0)
     pad = np.where(high > low, 0.03 * (high - low), 1.0)
@@ -51,7 +48,6 @@ def choose_view(results: Sequence[RunResult]) -> View:
     pixels = np.stack(np.meshgrid(*np.linspace(low, high, PIXELS).T), axis=-1).reshape(-1, 2)
     grid, note = np.zeros((len(pixels), z.shape[1])), ""
     if len(problem.map_over) > 2:
-        wanted = np.vstack([*map(_wanted, flights)])
         grid = wanted[KDTree(wanted[:, axes] / (high - low)).query(pixels / (high - low))[1]]
         note = f"Each point is shown at the {problem.map_over[2]} of the nearest point of a reference."
     grid[:, axes] = pixels
@@ -80,11 +76,11 @@ def map_figure(result: RunResult, view: View, truth: np.ndarray | None, colours:
             list(colours.values()),
             np.ones(len(truth)),
         )
-    path = _variables(problem, flight.x, flight.u)[:, view.axes]
+    path = flight.signals[:, view.axes]
     if result.nominal is not None and result.nominal is not flight:
-        nominal = _variables(problem, result.nominal.x, result.nominal.u)[:, view.axes]
+        nominal = result.nominal.signals[:, view.axes]
         axes[0].plot(*nominal.T, color="white", linewidth=1.3)
-    axes[0].plot(*_wanted(flight)[:, view.axes].T, color=INK, linewidth=0.8, linestyle=(0, (3, 2)))
+    axes[0].plot(*flight.reference_signals[:, view.axes].T, color=INK, linewidth=0.8, linestyle=(0, (3, 2)))
     axes[0].plot(*path.T, color=INK, linewidth=1.3)
     axes[0].plot(*path[1:][flight.broken.any(axis=1)].T, "x", color=ALARM, markersize=4)
     if truth is None:
@@ -100,11 +96,11 @@ def map_figure(result: RunResult, view: View, truth: np.ndarray | None, colours:
         axes[1].plot(*path.T, color=INK, linewidth=0.5, alpha=0.6)
     for panel in axes:
         for index, line in zip(view.axes, (panel.axvline, panel.axhline), strict=True):
-            for bound in (problem.lower[index], problem.upper[index]):
+            for bound in problem.bounds.get(problem.signals[index], ()):
                 if np.isfinite(bound):
                     line(bound, color=GREY, linewidth=0.7)
         panel.set(xlim=(view.low[0], view.high[0]), ylim=(view.low[1], view.high[1]))
-        panel.set(xlabel=problem.variables[view.axes[0]], ylabel=problem.variables[view.axes[1]])
+        panel.set(xlabel=problem.signals[view.axes[0]], ylabel=problem.signals[view.axes[1]])
     return figure
 
 
@@ -113,11 +109,3 @@ def _paint(axes: Axes, view: View, shares: np.ndarray, colours: list[str], stren
     image = np.clip(1 - TINT * strength[:, None] * (1 - mixed), 0, 1).reshape(PIXELS, PIXELS, 3)
     extent = (view.low[0], view.high[0], view.low[1], view.high[1])
     axes.imshow(image, origin="lower", extent=extent, aspect="auto", interpolation="none")
-
-
-def _variables(problem: Problem, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    return problem.wrap(np.hstack([x, np.vstack([u, u[-1:]])]))
-
-
-def _wanted(flight: Flight) -> np.ndarray:
-    return _variables(flight.problem, *flight.reference.window(0, flight.steps))

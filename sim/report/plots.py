@@ -51,35 +51,39 @@ def time_figure(results: Sequence[RunResult]) -> Figure:
 
 
 def limit_figure(result: RunResult) -> Figure:
-    """Each limited quantity with its limits and margins; then the inputs, then the other states."""
+    """Each limited quantity with its limits and margins; then the inputs, the other states and the outputs."""
     flight, problem = result.flight, result.flight.problem
     rows, values, broken = problem.rows, flight.row_values, flight.broken
     time = np.arange(flight.steps + 1) * problem.dt
     x_ref, u_ref = flight.reference.window(0, flight.steps)
-    x_ref = flight.x - problem.difference(flight.x, x_ref)
+    x_ref = flight.x + problem.difference(x_ref, flight.x)
+    wanted_rows = flight.reference_signals @ rows.matrix.T
     order = (
         np.argsort(-broken.sum(axis=0), kind="stable")
         if len(rows.names) > MOST_PANELS
         else range(len(rows.names))
     )
-    free = [i for i, name in enumerate(problem.states) if name not in rows.names]
+    free = [i for i, name in enumerate(problem.signals) if name not in (*rows.names, *problem.inputs)]
+    flown, aimed = flight.signals.copy(), flight.reference_signals.copy()
+    flown[:, : problem.nx], aimed[:, : problem.nx] = flight.x, x_ref
+    aimed[:, [problem.signals.index(name) for name in problem.output_weights]] = 0
     figure, axes = panels(min(len(rows.names) + problem.nu + len(free), MOST_PANELS), 4, 2.8, 2.0, even=True)
     unused = iter(axes)
 
     for row, panel in zip(order, unused, strict=False):
         at = time[:-1] if rows.has_input[row] else time[1:]
-        wanted = np.hstack([x_ref[:-1] if rows.has_input[row] else x_ref[1:], u_ref]) @ rows.matrix[row]
+        wanted = wanted_rows[:-1, row] if rows.has_input[row] else wanted_rows[1:, row]
         count = broken[:, row].sum()
         _trace(
             panel,
-            rows.names[row] + (f": broken in {count} steps" if count else ""),
+            rows.names[row] + (f": broken in {count} steps" if count else " (terminal)" * rows.terminal[row].item()),
             at,
             values[:, row],
             wanted,
         )
         _limits(panel, rows.lower[row], rows.upper[row])
         for side, limit in enumerate((rows.lower[row], rows.upper[row])):
-            if result.margins is not None and np.isfinite(limit):
+            if result.margins is not None and np.isfinite(limit) and not rows.terminal[row]:
                 for edge, alpha in zip(result.margins[:, :, side, row].T, (0.8, 0.25), strict=True):
                     panel.fill_between(at, limit, edge, color=MARGIN, alpha=alpha, linewidth=0)
         panel.plot(at[broken[:, row]], values[broken[:, row], row], "x", color=ALARM, markersize=4)
@@ -87,7 +91,7 @@ def limit_figure(result: RunResult) -> Figure:
         _trace(panel, problem.inputs[j], time[:-1], flight.u[:, j], u_ref[:, j])
         _limits(panel, problem.lower[problem.nx + j], problem.upper[problem.nx + j])
     for i, panel in zip(free, unused, strict=False):
-        _trace(panel, problem.states[i], time, flight.x[:, i], x_ref[:, i])
+        _trace(panel, problem.signals[i], time, flown[:, i], aimed[:, i])
     for panel in axes[-4:]:
         panel.set_xlabel("t (s)")
     return figure
@@ -125,7 +129,8 @@ def gp_figure(model: Model, rate: int, colours: Mapping[str, str]) -> Figure:
     Each sample is drawn as its distance from the GP's mean, added to the curve.
     """
     problem = model.problem
-    names = problem.residuals[problem.rates[rate]]
+    learnt = problem.rates[rate]
+    names = problem.residuals[learnt]
     figure, axes = panels(len(names), 3, *((3.7, 2.6) if len(names) > 1 else (7.0, 3.0)))
     centre = np.median(np.vstack([gps[rate].sample_inputs for gps in model.gps]), axis=0)
     for mode, gps in zip(model.modes, model.gps, strict=True):
@@ -143,7 +148,7 @@ def gp_figure(model: Model, rate: int, colours: Mapping[str, str]) -> Figure:
             panel.plot(sweep, curve, color=colour, linewidth=1.4)
             panel.set_xlabel(names[j])
     for panel in axes[::3]:
-        panel.set_ylabel(f"error in the rate of {problem.rates[rate]}")
+        panel.set_ylabel(f"error in the rate of {learnt}" if learnt in problem.states else f"learnt {learnt}")
     return figure
 
 

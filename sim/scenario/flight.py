@@ -66,12 +66,20 @@ class Flight:
     @cached_property
     def signals(self) -> np.ndarray:
         """[T+1, signals]: the true states, the inputs and the outputs. The last input is repeated."""
-        problem, u = self.problem, np.vstack([self.u, self.u[-1:]])
-        z = problem.wrap(np.hstack([self.x, u]))
+        return self._signals(self.x, self.u)
+
+    @cached_property
+    def reference_signals(self) -> np.ndarray:
+        """The same of the reference."""
+        return self._signals(*self.reference.window(0, self.steps))
+
+    def _signals(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        problem, u = self.problem, np.vstack([u, u[-1:]])
+        z = problem.wrap(np.hstack([x, u]))
         if not problem.output_names:
             return z
         acting = u + problem.equations.lag_moments(problem.dt)[1] * (actuators_along(problem, u) - u)
-        outputs = problem.extend(np.hstack([self.x, acting]), self.parameters)[:, len(problem.variables) :]
+        outputs = problem.extend(np.hstack([x, acting]), self.parameters)[:, len(problem.variables) :]
         return np.hstack([z, outputs])
 
     @property

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...codegen.problem import Problem
+from ...codegen.problem.expansion import expand, expanded_state, stage_parameters
 from ...codegen.problem.trim import linearisation, regulator
 from ...runtime.errors import InputError
 from ...runtime.result import Status, StepResult
@@ -25,27 +26,33 @@ class Pilot:
                 raise InputError(
                     f"The dither names {name!r}, which is not an input ({', '.join(problem.inputs)})."
                 )
-        self._problem = problem
+        self._problem, self._whole = problem, expand(problem)
         self._amplitude = np.array([(dither or {}).get(name, 0.0) for name in problem.inputs])
         self._seed = seed
-        self._linearise = linearisation(problem).map(problem.horizon)
-        self._parameters = np.tile(problem.parameter_values[:, None], problem.horizon + 1)
+        self._linearise = linearisation(self._whole).map(problem.horizon)
+        self._parameters = np.tile(problem.parameter_values, (problem.horizon + 1, 1))
         self.reset()
 
     def set_parameters(self, parameters: Mapping[str, ArrayLike]) -> None:
         for name, values in parameters.items():
-            self._parameters[list(self._problem.parameters).index(name)] = values
+            self._parameters[:, list(self._problem.parameters).index(name)] = values
 
     def reset(self) -> None:
         self._random = np.random.default_rng([self._seed, 1])  # not the stream of the plant's noise
         self._last: np.ndarray | None = None
+        self._actuators: np.ndarray | None = None
 
     def step(
         self, x: ArrayLike, x_ref: ArrayLike, u_ref: ArrayLike, applied: ArrayLike | None = None
     ) -> StepResult:
-        problem = self._problem
+        problem, stages = self._problem, stage_parameters(self._problem, self._parameters)
         x_ref, u_ref = np.asarray(x_ref), np.asarray(u_ref)
-        u = u_ref[0] + self._gain(x_ref, u_ref) @ problem.difference(x, x_ref[0])
+        wanted = expanded_state(problem, x_ref[:-1], u_ref, stages)
+        last = u_ref[0] if self._last is None else self._last
+        behind = 0.0 if self._actuators is None else self._actuators - last
+        self._actuators = last + problem.equations.lag_moments(problem.dt)[0] * behind
+        error = self._whole.difference(expanded_state(problem, x, last, stages[0], self._actuators), wanted[0])
+        u = u_ref[0] + self._gain(wanted, u_ref, stages) @ error
         u += self._amplitude * self._random.uniform(-1, 1, problem.nu)
         if self._last is not None:
             u = self._last + np.clip(
@@ -54,9 +61,9 @@ class Pilot:
         self._last = u = np.clip(u, problem.lower[problem.nx :], problem.upper[problem.nx :])
         return StepResult(u, Status.OK, x_ref, u_ref, np.zeros(problem.horizon, dtype=int))
 
-    def _gain(self, x_ref: np.ndarray, u_ref: np.ndarray) -> np.ndarray:
-        problem = self._problem
-        _, by_state, by_input = self._linearise(x_ref[:-1].T, u_ref.T, self._parameters[:, :-1])
+    def _gain(self, xs: np.ndarray, us: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        problem = self._whole
+        _, by_state, by_input = self._linearise(xs.T, us.T, parameters.T)
         stages = zip(*(np.hsplit(m.full(), problem.horizon) for m in (by_state, by_input)), strict=True)
         # LQR knows no limits, so a full swing of an input must cost as much as a unit of error.
         reach = (problem.upper - problem.lower)[problem.nx :]

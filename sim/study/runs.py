@@ -15,6 +15,7 @@ from ...codegen.gp.samples import Samples, samples_from_log
 from ...codegen.logs import Log
 from ...codegen.mapping import map_onnx, map_probabilities, update_map
 from ...codegen.model import Model
+from ...codegen.problem.expansion import expand
 from ...runtime.controller import Controller
 from ...runtime.errors import InputError
 from ...runtime.result import Stepper
@@ -101,7 +102,7 @@ def fly_study(
             use_map(controller, model)
 
         pilot = nominal if run.survey else controller
-        watcher = _Watcher(pilot if detail else None, problem.rows.has_input, activity, steps, progress)
+        watcher = _Watcher(pilot if detail else None, expand(problem).rows.has_input, activity, steps, progress)
         flight = fly(
             problem, pilot, run.plant, reference, steps, noise, after_step=watcher, parameters=run.parameters
         )
