@@ -145,7 +145,7 @@ def _ordinary(values: np.ndarray) -> np.ndarray:
 
 def _residual_table(problem: Problem, source: Source) -> Columns | None:
     """Return the source as a table if it holds ready residuals; None if it is to be read as a log."""
-    table = _table_in_file(problem, source) if isinstance(source, str) else None
+    table: Columns | None = _table_in_file(problem, source) if isinstance(source, str) else None
     if is_frame(source):
         table = frame_table(source, "the table")
     if table is None:

@@ -65,6 +65,24 @@ class Model:
         """For each rate, how many consecutive errors are worth one independent error, in the worst mode."""
         return np.array([[gp.correlation for gp in gps] for gps in self.gps]).max(axis=0)
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What anyone who flies this model should know: where it learnt nothing, and what is undeclared."""
+        left = [
+            f"Mode '{mode}', rate '{rate}': the GP predicts held-out data no better than the nominal model, "
+            "so the rate is left nominal. Either there is only noise to learn, or the error depends on "
+            "something that is not among the GP's inputs."
+            for mode, gps in zip(self.modes, self.gps, strict=True)
+            for rate, gp in zip(self.problem.rates, gps, strict=True)
+            if gp.target_rms > 0 and gp.offset == 0 and not gp.weights.any()
+        ]
+        late = np.compress(self.flaws.delay + self.flaws.lag > 0, self.problem.inputs).tolist()
+        timing = (
+            f"The logs show a delay or lag in {', '.join(late)} that the problem does not declare, and the "
+            "controller does not plan for. Add the line that `fit` prints to the problem, and fit again."
+        )
+        return (*left, timing) if late else tuple(left)
+
     def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the variance (noise included), each [n, modes, rates], at z [n, nx + nu].
 
