@@ -3,7 +3,11 @@
 from collections.abc import Iterable
 from typing import Any
 
+import casadi as ca
+
 from ..model import Model
+from ..problem.expansion import Expanded, source_of
+from ..problem.push import input_push
 from ..step.constants import all_chosen
 from .algebra import Algebra
 from .structure import Entry, Structure
@@ -13,6 +17,16 @@ def learning_context(model: Model, structure: Structure, precision: str, unrolle
     """`model` holds the expanded problem."""
     writer = _Writer(model.problem, structure, precision, unrolled)
     return {"covariance": writer.covariance(), "deviations": writer.deviations(), "chosen": all_chosen()}
+
+
+def learning_functions(model: Model, structure: Structure) -> dict[str, dict[str, ca.SX]]:
+    """Further functions for NAME_model.c, each with its results."""
+    if not model.flaws.gain.any():
+        return {}
+    problem, (z, p) = model.problem, (structure.arguments[name] for name in "zp")
+    user, x, u = source_of(problem), z[: problem.nx], z[problem.nx :]
+    acting = problem._acting(x, u) if isinstance(problem, Expanded) else u
+    return {"push": {"push": ca.densify(input_push(user)(x[: user.nx], acting, p[: user.sizes[2], 0]))}}
 
 
 class _Writer(Algebra):

@@ -76,7 +76,8 @@ def limit_figure(result: RunResult) -> Figure:
         count = broken[:, row].sum()
         _trace(
             panel,
-            rows.names[row] + (f": broken in {count} steps" if count else " (terminal)" * rows.terminal[row].item()),
+            rows.names[row]
+            + (f": broken in {count} steps" if count else " (terminal)" * rows.terminal[row].item()),
             at,
             values[:, row],
             wanted,

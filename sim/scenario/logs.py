@@ -51,7 +51,9 @@ class Pilot:
         last = u_ref[0] if self._last is None else self._last
         behind = 0.0 if self._actuators is None else self._actuators - last
         self._actuators = last + problem.equations.lag_moments(problem.dt)[0] * behind
-        error = self._whole.difference(expanded_state(problem, x, last, stages[0], self._actuators), wanted[0])
+        error = self._whole.difference(
+            expanded_state(problem, x, last, stages[0], self._actuators), wanted[0]
+        )
         u = u_ref[0] + self._gain(wanted, u_ref, stages) @ error
         u += self._amplitude * self._random.uniform(-1, 1, problem.nu)
         if self._last is not None:

@@ -102,7 +102,9 @@ def fly_study(
             use_map(controller, model)
 
         pilot = nominal if run.survey else controller
-        watcher = _Watcher(pilot if detail else None, expand(problem).rows.has_input, activity, steps, progress)
+        watcher = _Watcher(
+            pilot if detail else None, expand(problem).rows.has_input, activity, steps, progress
+        )
         flight = fly(
             problem, pilot, run.plant, reference, steps, noise, after_step=watcher, parameters=run.parameters
         )

@@ -77,11 +77,22 @@ class Hummingbird:
         self.vehicle = Multirotor(
             quad_params | {"k_w": 1 / RATE_LAG, "tau_m": 0.01},
             control_abstraction="cmd_ctbr",
-            integrator_kwargs={"method": "RK23", "first_step": problem.dt / SUBSTEPS, "rtol": 0.01, "atol": 0.01},
+            integrator_kwargs={
+                "method": "RK23",
+                "first_step": problem.dt / SUBSTEPS,
+                "rtol": 0.01,
+                "atol": 0.01,
+            },
         )
         self.random = np.random.default_rng(seed)
         hover = np.full(4, np.sqrt(MASS * GRAVITY / 4 / quad_params["k_eta"]))
-        self.state = {"x": x0[:3], "v": x0[3:6], "q": np.roll(x0[6:], -1), "w": np.zeros(3), "rotor_speeds": hover}
+        self.state = {
+            "x": x0[:3],
+            "v": x0[3:6],
+            "q": np.roll(x0[6:], -1),
+            "w": np.zeros(3),
+            "rotor_speeds": hover,
+        }
         self.gust = np.zeros(3)
         return self.measure()
 

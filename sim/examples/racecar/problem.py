@@ -50,7 +50,11 @@ def dynamics(x, u, *, learnt):
 
 def outputs(x, u):
     front, rear = slips(x, u)
-    return {"front_slip": front, "rear_slip": rear, "grip": ca.norm_2(ca.vertcat(u[0], x[3] * x[5])) / GRAVITY}
+    return {
+        "front_slip": front,
+        "rear_slip": rear,
+        "grip": ca.norm_2(ca.vertcat(u[0], x[3] * x[5])) / GRAVITY,
+    }
 
 
 problem = Problem(
@@ -106,5 +110,8 @@ def practice(mode, speed):
 
 scenario = Scenario(
     training=[practice("dry", 13), practice("wet", 10.5)],
-    runs=[Run(lap(10), track, name="survey", survey=True), *[Run(lap(16), track, steps=270, name="race")] * 2],
+    runs=[
+        Run(lap(10), track, name="survey", survey=True),
+        *[Run(lap(16), track, steps=270, name="race")] * 2,
+    ],
 )
