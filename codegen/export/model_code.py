@@ -71,8 +71,10 @@ class ModelCode:
     """The look-up tables, by number."""
 
 
-def write_model(problem: Problem, structure: Structure, precision: str) -> ModelCode:
-    """The functions of NAME_model.c, for an expanded problem."""
+def write_model(
+    problem: Problem, structure: Structure, precision: str, further: dict[str, dict[str, ca.SX]]
+) -> ModelCode:
+    """The functions of NAME_model.c, for an expanded problem. `further` gives more: their results, by name."""
     z, p = structure.arguments["z"], structure.arguments["p"]
     x, u, miss = z[: problem.nx], z[problem.nx :], ca.SX.sym("miss", problem.nx)
     results = {
@@ -89,6 +91,7 @@ def write_model(problem: Problem, structure: Structure, precision: str) -> Model
             results["map_point"] = {"point": problem.signal_values(x, u, p)[problem.map_indices]}
     if problem.nx > source_of(problem).nx and isinstance(problem, Expanded):
         results["hidden_states"] = {"hidden": problem.completion(x, u, p)[problem.source.nx :]}
+    results |= further
 
     arguments = {**structure.arguments, "gap": miss}
     places = [[f"s->{name}[{i}]" for i in range(symbol.numel())] for name, symbol in arguments.items()]

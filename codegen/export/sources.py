@@ -18,11 +18,12 @@ from ..problem import Problem
 from ..problem.expansion import Expanded, expand, expanded_reference, source_of
 from ..problem.trim import regulator
 from ..reference import Reference
+from ..step.disturbance import estimate_noise
 from .backends import c
 from .backends.files import BackendFiles
 from .gp_code import CompiledGps, compile_gps, unseen_warnings
 from .kernels import write_kernels
-from .learning_code import learning_context
+from .learning_code import learning_context, learning_functions
 from .map_code import CompiledMap, compile_map
 from .model_code import write_model
 from .render import render, template_names
@@ -81,7 +82,7 @@ def generate(model: Model, backend: str, precision: str, reference: Reference | 
 
     manifest = _manifest(model, context, solver, export_id, files)
     files[MANIFEST] = manifest.to_bytes()
-    all_warnings = (*warnings, *gps.warnings, *compiled_map.warnings)
+    all_warnings = (*model.warnings, *warnings, *gps.warnings, *compiled_map.warnings)
     return Sources(files, manifest, gps, compiled_map, all_warnings, solver.notes)
 
 
@@ -149,7 +150,7 @@ def _context(
 ) -> tuple[dict[str, Any], list[str]]:
     """What the templates are filled with, and warnings. `model` holds the expanded problem."""
     problem, user = model.problem, source_of(model.problem)
-    trim, structure = regulator(problem), analyse(problem)
+    trim, structure = regulator(problem), analyse(problem, estimate_noise(model) > 0)
     if reference is None:
         tables, warnings = None, check_at_trim(model)
     else:
@@ -177,7 +178,7 @@ def _context(
         "s": structure,
         "user": user,
         "kernels": kernels,
-        "model_code": write_model(problem, structure, precision),
+        "model_code": write_model(problem, structure, precision, learning_functions(model, structure)),
         "example": {"x": _inside(problem, trim.x)[: user.nx]},
         "named_rows": named_rows(user),
         "further_weights": weighted,

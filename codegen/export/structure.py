@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import linprog
 
 from ...runtime.errors import InputError
@@ -68,8 +68,8 @@ class Structure:
     noisy_inputs: int
 
 
-def analyse(problem: Problem) -> Structure:
-    """Find the structure of an expanded problem."""
+def analyse(problem: Problem, uncertain: ArrayLike = ()) -> Structure:
+    """Find the structure of an expanded problem. `uncertain` marks the states whose estimate is noisy."""
     nx, nu, rows, user = problem.nx, problem.nu, problem.rows, source_of(problem)
     matrix = rows.matrix[:, : nx + nu]
     limited = [problem.inputs.index(name) for name in problem.rate_limits]
@@ -108,7 +108,9 @@ def analyse(problem: Problem) -> Structure:
     bound_of = [nu + rows.names.index(n) if n in problem.bounds else -1 for n in problem.states] + [
         *range(nu)
     ]
-    spread = _spread(problem, pattern, E, constraints[nu : nu + len(rows.names)], place)
+    driven = np.array([any(value != 0.0 for value in row) for row in E])
+    driven[np.flatnonzero(uncertain)] = True
+    spread = _spread(problem, pattern, driven, constraints[nu : nu + len(rows.names)], place)
     noisy = [j for j in range(nu + len(rows.names)) if constraints[j, spread].any()]
     return Structure(
         names=names,
@@ -189,13 +191,12 @@ def _first_stages(problem: Problem, pattern: NDArray[np.bool_], constraints: Arr
 
 
 def _spread(
-    problem: Problem, pattern: NDArray[np.bool_], E: list[list[Entry]], rows: Array, place: list[int]
+    problem: Problem, pattern: NDArray[np.bool_], reached: NDArray[np.bool_], rows: Array, place: list[int]
 ) -> list[int]:
-    """The variables that the noise reaches and that reach a limit."""
-    if problem.controller.feedback and problem.rates:
+    """The variables that noise gets to from the states `reached` at once, and that reach a limit."""
+    if problem.controller.feedback and reached.any():
         return place
     A = pattern[: problem.nx, : problem.nx]
-    reached = np.array([any(value != 0.0 for value in row) for row in E])
     seen = rows[:, : problem.nx].any(axis=0)
     for _ in range(problem.nx):
         reached, seen = reached | A @ reached, seen | seen @ A
