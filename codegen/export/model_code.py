@@ -74,7 +74,7 @@ class ModelCode:
 def write_model(
     problem: Problem, structure: Structure, precision: str, further: dict[str, dict[str, ca.SX]]
 ) -> ModelCode:
-    """The functions of NAME_model.c, for an expanded problem. `further` gives more: their results, by name."""
+    """The functions of NAME_model.c, for an expanded problem. `further` holds the results of more."""
     z, p = structure.arguments["z"], structure.arguments["p"]
     x, u, miss = z[: problem.nx], z[problem.nx :], ca.SX.sym("miss", problem.nx)
     results = {
