@@ -1,4 +1,4 @@
-"""A quadrotor with a quaternion learns its drag in the body frame, and dodges a ball that swings across its lap.
+"""A quadrotor with a quaternion learns its drag in the body frame, and dodges a moving ball.
 
 The plant is RotorPy's Hummingbird (Folk, Paulos and Kumar, MIT licence), with a quicker rate loop and slower
 motors than RotorPy gives it, in gusty air. The frame is east-north-up, with a forward-left-up body.
