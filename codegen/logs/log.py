@@ -21,6 +21,8 @@ from .series import Blend, Series, continuous_quaternion, unwrap
 from .sources import Source
 from .subject import Subject
 
+# The topic in which an export's firmware logs each step, in the problem's own terms, and its time.
+_ONBOARD, _ONBOARD_TIME = "hgp_step", "time_us"
 _SLOWEST_STATE = 10  # steps between samples, past which a state is refused
 
 
@@ -54,21 +56,19 @@ def read_log(source: Source, problem: Subject, *, labels: bool = True) -> Log:
 
     With `labels=False` a mode column is ignored, and so a change of label costs no pair.
     """
-    return read_recording(
-        Recording(source, problem.log, [*problem.variables, *problem.parameters]), problem, labels
-    )
+    recording = Recording(source, problem.log, [*problem.variables, *problem.parameters])
+    return read_recording(recording, problem, _format_of(recording, problem), labels)
 
 
-def read_recording(recording: Recording, problem: Subject, labels: bool) -> Log:
-    """As `read_log`, for files that are already open."""
+def read_recording(recording: Recording, problem: Subject, form: LogFormat, labels: bool) -> Log:
+    """As `read_log`, for files that are already open, and in this very format."""
     defaults, has = dict(problem.parameters), recording.search
-    recording.notes = []
-    recording.form = form = _format_of(recording, problem)
+    recording.form = form
     logged = [name for name in defaults if name in form.columns or has(name)]
     formulas = {name: form.formula(name).chosen(has) for name in [*problem.variables, *logged]}
     if condition := form.condition():
         formulas[KEEP] = condition.chosen(has)
-    cues = _cue_formulas(recording, form is not problem.log)
+    cues = _cue_formulas(recording, form.cues != problem.log.cues)
     run = Run(recording, formulas, cues, _mode_signal(recording) if labels else None, problem.dt)
     with np.errstate(all="ignore"):
         values = _variables(run, problem, logged)
@@ -116,14 +116,24 @@ def read_recording(recording: Recording, problem: Subject, labels: bool) -> Log:
         tuple(recording.notes),
         evidence,
         intervals,
-        delayed=form.commands or bool(has(PLAIN_MARK)),
+        delayed=form.commands or _is_ours(recording),
     )
 
 
 def _format_of(recording: Recording, problem: Subject) -> LogFormat:
-    """The problem's format, unless this is a plain log, such as a simulated run of the same problem."""
+    """The problem's format, unless the log is in the problem's own terms, as that of a simulated run is."""
     form = problem.log
     cues = {name: f"`{name}`" for name in form.cues}
+    if all(recording.search(f"{_ONBOARD}.{name}") for name in (_ONBOARD_TIME, *problem.variables)):
+        columns = {name: f"`{_ONBOARD}.{name}`" for name in problem.variables}
+        return LogFormat(
+            columns,
+            time=_ONBOARD_TIME,
+            time_unit="us",
+            mode=form.mode,
+            mode_names=form.mode_names,
+            cues=form.cues,
+        )
     if recording.search(PLAIN_MARK):
         return LogFormat(time_unit="s", cues=cues)
     mapped = {
@@ -136,6 +146,12 @@ def _format_of(recording: Recording, problem: Subject) -> LogFormat:
         return form
     recording.notes.append(f"{recording.where}: read as a plain log, as it has none of LogFormat's columns")
     return LogFormat(cues=cues)
+
+
+def _is_ours(recording: Recording) -> bool:
+    """Whether what is read was written by hgpmpc, with a row for each step."""
+    is_onboard = any(f"{_ONBOARD}." in str(formula) for formula in recording.form.columns.values())
+    return is_onboard or bool(recording.search(PLAIN_MARK))
 
 
 def _cue_formulas(recording: Recording, is_plain: bool) -> dict[str, Formula]:
@@ -224,13 +240,13 @@ def _grid(run: Run, values: Mapping[str, Series | float], problem: Subject) -> G
         run.recording.notes.append(
             f"{too_slow}: most of its values are interpolated, which hides fast errors"
         )
-    is_plain = bool(run.recording.search(PLAIN_MARK))
-    grid = step_grid(states[slowest], list(signals.values()), problem.dt, where, is_plain)
+    is_ours = _is_ours(run.recording)
+    grid = step_grid(states[slowest], list(signals.values()), problem.dt, where, is_ours)
     if not grid.paired.any():
         spans = np.array([signal.t[[0, -1]] for signal in signals.values() if len(signal.t)])
         if len(spans) and spans[:, 0].max() > spans[:, 1].min():
             raise run.no_pairs("the signals do not overlap in time; are they on different clocks?")
         raise run.no_pairs("the signals are never all known for a whole step")
-    if not is_plain and (warning := loss_warning(signals, slowest, grid, problem)):
+    if not is_ours and (warning := loss_warning(signals, slowest, grid, problem)):
         run.recording.notes.append(f"{where}: {warning}")
     return grid

@@ -121,6 +121,17 @@ def test_a_time_field_is_used_where_it_exists_and_must_exist(ulog, usd, read):
         read(usd(), time="tick")
 
 
+def test_the_firmwares_own_topic_is_read_whatever_the_format(ulog, read):
+    s = 1 + 0.05 * np.arange(50)
+    steps = {"time_us": np.rint(1e6 * s), "x": s, "v": -s, "u": 2 * s}
+    data = ulog({"hgp_step": (s + 0.02, steps), "imu": (s, {"az": s})})
+    log = read(data, columns=ULOG_COLUMNS, commands=True, cues={"az": "imu.az"}, problem={"delay": 0.1})
+    np.testing.assert_allclose(
+        np.column_stack([log.t, log.x, log.u, log.cues]), np.outer(s, [1, 1, -1, 2, 1]), 1e-6
+    )
+    assert log.delayed and not log.notes
+
+
 def test_a_usd_log_may_list_an_event_twice(usd, read):
     data, second = usd()[:-4], b"\x0c\0marker\0\x02\0mode(B)\0other(f)\0"
     end = data.index(b"mode(B)\0") + 8

@@ -51,7 +51,8 @@ class Probe:
         self.quaternion_indices: list[list[int]] = []
         self.dt, self.delay = dt, 0.0
         self.log = LogFormat({**states, **inputs}, **form)
-        self.read: Log = read_recording(recording, self, labels=False)
+        recording.notes = []  # those of other probes
+        self.read: Log = read_recording(recording, self, self.log, labels=False)
         self.rows = np.flatnonzero(self.read.usable)
         """The first row of each step."""
         if len(self.rows) < FEWEST_STEPS:
