@@ -9,7 +9,7 @@ import jinja2
 from ... import templates
 from . import ctext
 
-STARTING_POINTS = ("example/main.c", "CMakeLists.txt", "README.md")
+STARTING_POINTS = ("example/main.c", "CMakeLists.txt", "README.md", "package.xml")
 """Generated files that users may make their own."""
 
 
