@@ -31,7 +31,7 @@ from hgpmpc.codegen.gp.samples import read_samples
 from hgpmpc.codegen.model import Model
 from hgpmpc.codegen.problem.trim import regulator
 from hgpmpc.runtime import Controller
-from hgpmpc.runtime.library import find_compiler
+from hgpmpc.runtime.compiler import find_compiler
 from hgpmpc.runtime.result import Status, StepResult
 from hgpmpc.sim import Flight, fly
 

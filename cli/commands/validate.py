@@ -1,7 +1,7 @@
 """hgpmpc validate"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,12 +17,16 @@ def command(
     reference: Annotated[
         Path | None, typer.Option(help="The trajectory (CSV) to fly, or that the logs followed.")
     ] = None,
-    seeds: Annotated[int, typer.Option(help="How often each run is flown.")] = 3,
-    samples: Annotated[int, typer.Option(help="Steps to solve again with IPOPT.")] = 20,
+    seeds: Annotated[int | None, typer.Option(help="How often each run is flown; by default 3.")] = None,
+    samples: Annotated[
+        int | None, typer.Option(help="Steps to solve again with IPOPT; by default 20.")
+    ] = None,
     max_cost_gap: Annotated[
         float, typer.Option(help="The share of the cost that may be lost to IPOPT.")
     ] = 0.05,
-    minlp_samples: Annotated[int, typer.Option(help="Steps to solve again with BONMIN; 0 for none.")] = 3,
+    minlp_samples: Annotated[
+        int | None, typer.Option(help="Steps to solve again with BONMIN; by default 3, and 0 for none.")
+    ] = None,
     minlp_horizon: Annotated[
         int, typer.Option(help="Stages whose modes BONMIN chooses; halved on a time-out.")
     ] = 6,
@@ -42,15 +46,26 @@ def command(
             "--other-controller", help="Another controller flew the logs: do not judge their limits."
         ),
     ] = False,
+    tolerance_steps: Annotated[
+        int | None, typer.Option(help="Steps of each flight with a flaw; by default 200, and 0 for none.")
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Fewer steps for every check, and no MINLP.")
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Check an export against its model, IPOPT, the MINLP and its promised probability."""
+    """Check an export against its model, IPOPT, the MINLP and its probability, and try it with flaws."""
     from ...sim.validation import Options, Verdict, validate
 
-    options = Options(
-        seeds=seeds,
-        samples=samples,
-        minlp_samples=minlp_samples,
+    counts = {
+        "seeds": seeds,
+        "samples": samples,
+        "minlp_samples": minlp_samples,
+        "tolerance_steps": tolerance_steps,
+    }
+    given: dict[str, Any] = {name: count for name, count in counts.items() if count is not None}
+    options = (Options.quick if quick else Options)(
+        **given,
         minlp_horizon=minlp_horizon,
         minlp_time_limit=minlp_time_limit,
         max_cost_gap=max_cost_gap,

@@ -1,21 +1,26 @@
 """What the reference controllers share: a step's stage data, its status, and the input when a solve fails."""
 
+from __future__ import annotations
+
 import dataclasses
-import math
 import time
 from abc import ABC, abstractmethod
-from collections import deque
+from collections.abc import Mapping
 from functools import partial
-from typing import Self
+from typing import TypeVar
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ...codegen.mapping import map_probabilities
 from ...codegen.model import Model
 from ...codegen.problem import Problem
+from ...codegen.problem import checks as check
+from ...codegen.problem.expansion import expand
+from ...codegen.problem.settings import ControllerSettings
 from ...codegen.problem.trim import regulator
-from ...codegen.step import margins as tightening
+from ...codegen.step import Step
+from ...codegen.step.arguments import aligned_plan
 from ...runtime.errors import InputError
 from ...runtime.result import Array, StageData, Status, StepResult
 from .bonmin import TIME_LIMIT
@@ -24,41 +29,67 @@ from .scaling import typical_scales
 from .transcription import Solution, Trajectory, Transcription, reachable_inputs
 
 Modes = NDArray[np.integer]
+_Self = TypeVar("_Self", bound="ReferenceController")
 ABSURD = 1e12
 PRICE = 1000.0  # a limit gives way to this many times the pull of the cost
 
 
-def learnt_map(model: Model) -> ModeMap:
-    from ...codegen.mapping import map_probabilities
-
-    return partial(map_probabilities, model)
-
-
 class ReferenceController(ABC):
-    """A `Stepper` that states each step's problem in NumPy and hands it to a general solver.
+    """A `Stepper` that poses each step's problem through the NumPy step and hands it to a general solver.
 
     As in the paper, modes are the map's best guess, and modes, GPs and margins are taken along the reference.
-    `problem` is the model's own, or a copy with another horizon, probability, weights or bounds.
+    `problem` is the model's own, or a copy with another horizon, probability, weights or bounds. The solver
+    sees `expanded`, which has the hidden states too.
     """
 
-    def __init__(self, model: Model, problem: Problem, *, learnt: bool, hold_mode: bool = False) -> None:
-        self.model, self.problem = model, problem
-        self._learnt, self._hold_mode = learnt and bool(problem.rates), hold_mode
-        self._map = learnt_map(model)
-        self._terminal_weight = regulator(problem).terminal_weight
+    def __init__(
+        self, model: Model, problem: Problem, *, learnt: bool, hold_mode: bool = False, shrink: bool = True
+    ) -> None:
+        self.model, self.problem, self._learnt = model, problem, learnt and bool(problem.rates)
+        own = problem.controller
+        settings = ControllerSettings.paper(
+            learnt=learnt,
+            hold_mode=hold_mode,
+            shrink=shrink and own.shrink,
+            margin_stages=own.margin_stages,
+            feedback=own.feedback,
+        )
+        self._step = Step(model, problem, settings)
+        self.expanded = self._step.problem
+        self._parameters = np.tile(problem.parameter_values, (problem.horizon + 1, 1))
+        self._terminal_weight = regulator(self.expanded).terminal_weight
         self.reset()
 
     def reset(self) -> None:
         """Forget the plan and the inputs sent."""
+        self._step.reset()
         self._plan: Trajectory | None = None
-        self._sent: deque[Array] = deque(maxlen=max(1, tightening.delay_steps(self.problem)))
         self._data: StageData | None = None
+        self._last_input, self._squeezed = np.full(self.problem.nu, np.nan), False
         self.solution: Solution | None = None
         """What the solver returned at the last step."""
 
     def set_map(self, mode_map: ModeMap | None) -> None:
         """Use another map from now on; None is the model's own."""
-        self._map = mode_map or learnt_map(self.model)
+        self._step.map = mode_map or partial(map_probabilities, self.model)
+
+    def set_parameters(self, parameters: Mapping[str, ArrayLike]) -> None:
+        """As the generated controller's. Values beyond this one's horizon are ignored."""
+        problem, table = self.problem, self._parameters.copy()
+        names = list(problem.parameters)
+        check.among(parameters, names, "set_parameters", "a parameter")
+        for name, given in parameters.items():
+            values = np.asarray(given, dtype=float).ravel()
+            fits = values.size == 1 or (name in problem.varying and values.size >= len(table))
+            if not fits or not (np.abs(values) < ABSURD).all():
+                more = f", or {len(table)}" * (name in problem.varying)
+                raise InputError(f"the parameter {name!r} takes one finite number{more}")
+            table[:, names.index(name)] = values[: len(table)]
+        if not parameters.keys() <= set(problem.varying):
+            fixed = {n: value for n, value in zip(names, table[0], strict=True) if n not in problem.varying}
+            changed = problem.replace(parameters=problem.parameters | fixed)
+            self._terminal_weight = regulator(expand(changed)).terminal_weight
+        self._parameters = table
 
     def stage_data(self) -> StageData:
         """The last step's problem. Where the GPs are inside the solver, its `mean` is zero."""
@@ -68,8 +99,8 @@ class ReferenceController(ABC):
 
     def record(self, u: ArrayLike) -> None:
         """Take note of an input that another controller sent in this one's place."""
-        self._sent.append(np.array(u, dtype=float))
-        self._plan = None
+        self._step.skip(u)
+        self._last_input, self._plan = np.array(u, dtype=float), None
 
     def prepare(self) -> None:  # noqa: B027 (optional)
         """Do any work that should not count as part of a step."""
@@ -77,7 +108,7 @@ class ReferenceController(ABC):
     def close(self) -> None:  # noqa: B027 (optional)
         """Release the solver's process, if it has one. A later step starts it again."""
 
-    def __enter__(self) -> Self:
+    def __enter__(self: _Self) -> _Self:
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -99,24 +130,27 @@ class ReferenceController(ABC):
         if self._plan is not None:
             self._plan = _shifted(self._plan[0]), _shifted(self._plan[1])
 
-        if not all((np.abs(argument) < ABSURD).all() for argument in arguments):
-            status = Status.BAD_INPUT
-        else:
-            if applied is not None and problem.delay == 0:
-                self._sent.append(arguments[3])
-            data, modes = self.state_problem(*arguments[:3])
+        usable = all((np.abs(argument) < ABSURD).all() for argument in arguments) and all(
+            arguments[0][indices].any() for indices in problem.quaternion_indices
+        )
+        status = Status.BAD_INPUT
+        if usable:
+            data, modes = self.state_problem(*arguments)
             solution, modes = self.solve(data, modes, self._guess(data))
             self.solution, iterations, status = solution, solution.iterations, self._status(data, solution)
+            self._last_input = data.last_input
             if solution.solved:
                 self._plan = solution.x, solution.u
 
         x_plan, u_plan = self._plan or self._resting_plan()
         bounds = problem.lower[problem.nx :], problem.upper[problem.nx :]
-        u = np.clip(u_plan[0], *reachable_inputs(problem, *bounds, self._last_input()))
-        self._sent.append(u.copy())
-        return StepResult(
-            u, status, x_plan.copy(), u_plan.copy(), modes, time.perf_counter() - start, iterations
-        )
+        u = self._last_input = np.clip(u_plan[0], *reachable_inputs(problem, *bounds, self._last_input))
+        if usable:
+            self._step.record(u, status.solved)
+        else:
+            self._step.skip(u)
+        plans = x_plan[:, : problem.nx].copy(), u_plan.copy()
+        return StepResult(u.copy(), status, *plans, modes, time.perf_counter() - start, iterations)
 
     def _checked(
         self, x: ArrayLike, x_ref: ArrayLike, u_ref: ArrayLike, applied: ArrayLike | None
@@ -133,161 +167,49 @@ class ReferenceController(ABC):
             longer = array.ndim == 2 and array[: shape[0]].shape == shape
             if array.shape != shape and not longer:
                 raise InputError(f"{name} must have the shape {shape}, not {array.shape}")
-            arrays.append(array)
+            arrays.append(array[: shape[0]])
         return arrays
 
-    def state_problem(self, x: Array, x_ref: Array, u_ref: Array) -> tuple[StageData, Modes]:
+    def state_problem(
+        self, x: Array, x_ref: Array, u_ref: Array, applied: Array | None = None
+    ) -> tuple[StageData, Modes]:
         """The Exo problem from state `x`, and the mode at each of its stages."""
-        problem, N = self.problem, self.problem.horizon
-        x0 = problem.wrap(self._after_delay(x))
-        x_ref, u_ref = self._aligned(x0, x_ref, u_ref)
-        modes, mean, variance = self._predict(np.hstack([x_ref[:N], u_ref]))
-        lower, upper = self._shrunk_rows(x_ref, u_ref, variance)
-        input_lower, input_upper = self._shrunk_inputs(x_ref, u_ref, variance)
-        flat = np.zeros((N, sum(map(len, problem.gp_indices))))
-        data = StageData(
-            x0=x0,
-            x_ref=x_ref,
-            u_ref=u_ref,
-            last_input=self._last_input(),
-            mean=mean,
-            variance=variance,
-            slope=flat,
-            anchor=flat,
-            input_lower=input_lower,
-            input_upper=input_upper,
-            row_lower=lower,
-            row_upper=upper,
-            penalty=np.zeros(len(problem.rows.names)),
-            Q=problem.Q,
-            R=problem.R,
-            P=self._terminal_weight,
-            parameters=problem.parameter_values,
-        )
-        self._data = dataclasses.replace(
-            data, penalty=PRICE * typical_scales(problem, data, x_ref, u_ref).pull
-        )
-        return self._data, modes
-
-    def _aligned(self, x0: Array, x_ref: Array, u_ref: Array) -> tuple[Array, Array]:
-        """The reference on the state's turn, as seen from when the new input will start to act."""
-        problem, N = self.problem, self.problem.horizon
-        x_ref = problem.wrap(x_ref)
-        for i in problem.angle_indices:
-            if problem.upper[i] - problem.lower[i] >= math.tau:  # else the short way may be out of bounds
-                x_ref[:, i] = np.unwrap(np.append(x0[i], x_ref[:, i]))[1:]
-        times = np.arange(N + 1) + problem.delay / problem.dt
-        return _interpolated(x_ref, times), _interpolated(u_ref, times[:N])
-
-    def _shrunk_rows(self, xs: Array, us: Array, variance: Array) -> tuple[Array, Array]:
-        return tightening.tightened_bounds(
-            self.problem, tightening.deviations(self.problem, xs, us, variance, self.model.correlation)
-        )
-
-    def _shrunk_inputs(self, xs: Array, us: Array, variance: Array) -> tuple[Array, Array]:
-        problem = self.problem
-        lower, upper = problem.lower[problem.nx :], problem.upper[problem.nx :]
-        if not (problem.controller.feedback and problem.controller.shrink):
-            return lower, upper
-        margin = tightening.even_quantile(problem) * tightening.input_deviations(
-            problem, xs, us, variance, self.model.correlation
-        )
-        margin = np.minimum(margin, 0.4 * (upper - lower))  # as on board, a fifth of the range is kept
-        return lower + margin, upper - margin
-
-    def _predict(self, z: Array) -> tuple[Modes, Array, Array]:
-        """The likeliest mode at each row of `z`, with that mode's mean and variance."""
-        problem, stages = self.problem, np.arange(len(z))
-        modes = np.zeros(len(z), int)
-        if not self._learnt:
-            return modes, np.zeros((len(z), len(problem.rates))), np.zeros((len(z), len(problem.rates)))
-        z = problem.wrap(z)
-        if problem.map_over:
-            probabilities = np.asarray(self._map(z[:, problem.map_indices]))
-            if probabilities.shape != (len(z), len(self.model.modes)):
-                raise InputError(
-                    f"a map must give {len(self.model.modes)} probabilities for each of its {len(z)} points, "
-                    f"not an array of shape {probabilities.shape}"
-                )
-            modes = probabilities.argmax(axis=1)
-        if self._hold_mode:
-            modes[:] = modes[0]
-        mean, variance = self.model.predict(z)
-        return modes, mean[stages, modes], variance[stages, modes]
-
-    def _after_delay(self, x: Array) -> Array:
-        """The state at which the new input will start to act, given the inputs still on their way."""
-        problem, steps = self.problem, tightening.delay_steps(self.problem)
-        sent = [regulator(problem).u] * steps + list(self._sent)
-        for age in range(steps, 0, -1):
-            residual = self._predict(np.append(x, sent[-age])[None])[1][0]
-            after = problem.next_state(x, sent[-age], residual=residual)
-            x = x + min(1.0, problem.delay / problem.dt - (age - 1)) * (after - x)
-        return x
-
-    def _last_input(self) -> Array:
-        return self._sent[-1] if self._sent else np.full(self.problem.nu, np.nan)
+        self._step.observe(x, applied, self._parameters)
+        posed = self._step.pose(self._step.reference(x_ref, u_ref))
+        data, own = dataclasses.replace(posed.data, P=self._terminal_weight), self.expanded.rows.penalty
+        exact = PRICE * typical_scales(self.expanded, data, data.x_ref, data.u_ref).pull
+        self._data = dataclasses.replace(data, penalty=np.where(np.isnan(own), exact, own))
+        self._squeezed = posed.squeezed
+        return self._data, posed.modes
 
     def _guess(self, data: StageData) -> Trajectory:
         if self._plan is None:
             return data.x_ref, data.u_ref
-        x, angles = self._plan[0].copy(), self.problem.angle_indices
-        x[:, angles] += math.tau * np.round((data.x0 - x[0])[angles] / math.tau)
-        return x, self._plan[1]
+        return aligned_plan(self.expanded, data.x0, self._plan[0]), self._plan[1]
 
     def _resting_plan(self) -> Trajectory:
-        trim, N = regulator(self.problem), self.problem.horizon
+        trim, N = regulator(self.expanded), self.problem.horizon
         return np.tile(trim.x, (N + 1, 1)), np.tile(trim.u, (N, 1))
 
     def _status(self, data: StageData, solution: Solution) -> Status:
         if not solution.solved:
             late = solution.message in (TIME_LIMIT, "Maximum_Iterations_Exceeded")
             return Status.OUT_OF_BUDGET if late else Status.NUMERICAL_FAILURE
-        rows = self.problem.rows
-        values = np.hstack([solution.x, np.vstack([solution.u, solution.u[-1]])]) @ rows.matrix.T
+        rows, z = self.expanded.rows, np.hstack([solution.x, np.vstack([solution.u, solution.u[-1]])])
+        values = z @ rows.matrix[:, : z.shape[1]].T
         outside = np.maximum(rows.lower - values, values - rows.upper) > 0
-        if (outside[0] & ~rows.has_input).any() or (outside & (solution.violation > 0)).any():
+        already = outside[0] & ~self.problem.rows.has_input & ~rows.terminal
+        if already.any() or (outside & (solution.violation > 0)).any():
             return Status.LIMIT_UNMET
-        return Status.MARGIN_UNMET if solution.violation.any() else Status.OK
+        return Status.MARGIN_UNMET if self._squeezed or solution.violation.any() else Status.OK
 
     def _transcription(self) -> Transcription:
-        rows = self.problem.rows
+        rows = self.expanded.rows
         applies = rows.applies(self.problem.horizon)
         return Transcription(
-            self.problem, applies & np.isfinite(rows.lower), applies & np.isfinite(rows.upper)
+            self.expanded, applies & np.isfinite(rows.lower), applies & np.isfinite(rows.upper)
         )
-
-
-def _interpolated(rows: Array, times: np.ndarray) -> Array:
-    return np.column_stack([np.interp(times, np.arange(len(rows)), column) for column in rows.T])
 
 
 def _shifted(rows: Array) -> Array:
     return np.vstack([rows[1:], rows[-1:]])
-
-
-def wrapped_stages(program: Transcription) -> ca.SX:
-    """Each stage's [x, u] on the turn that GPs and map know, [N, nx + nu]. Fill "turns" from `turns`."""
-    stages = program.z[: program.horizon, :]
-    return stages + program.parameter("turns", *stages.shape)
-
-
-def turns(problem: Problem, data: StageData, guess: Trajectory) -> Array:
-    """The whole turns that wrap the guess. Holding them fixed keeps the solver's problem smooth."""
-    z = np.hstack([np.vstack([data.x0, guess[0][1:-1]]), guess[1]])
-    return problem.wrap(z) - z
-
-
-def hybrid_gp(model: Model, stages: ca.SX, weights: ca.SX, *, variance: bool = False) -> ca.SX:
-    """The sum over modes of weight times GP mean (or variance), [N, rates]. `weights` is [N, modes]."""
-    problem = model.problem
-    z = ca.SX.sym("z", problem.nx + problem.nu)
-    table = [
-        [
-            (gp.variance_expression if variance else gp.mean_expression)(z[list(indices)])
-            for gp, indices in zip(gps, problem.gp_indices, strict=True)
-        ]
-        for gps in model.gps
-    ]
-    by_mode = ca.Function("by_mode", [z], [ca.blockcat(table)])
-    return ca.vertcat(*(weights[k, :] @ by_mode(stages[k, :].T) for k in range(stages.shape[0])))

@@ -1,18 +1,20 @@
 """A controller whose unsolved steps are handed to the MINLP."""
 
+from __future__ import annotations
+
 import dataclasses
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...codegen.model import Model
 from ...codegen.problem import MAX_DELAY_STEPS
-from ...codegen.step.margins import delay_steps
+from ...codegen.step.arguments import delay_steps
 from ...runtime.result import Array, Stepper, StepResult
-from ..plants.modes import DelayLine
+from ..plants.flaws import DelayLine
 from .base import ReferenceController
 from .factory import make_controller
 from .regions import ModeMap
@@ -29,6 +31,7 @@ class Fallback:
     def __init__(self, controller: Stepper, model: Model, mode_map: ModeMap | None, **options: Any) -> None:
         self.controller: Any = controller
         self._model, self._map, self._options = model, mode_map, options
+        self._varying: dict[str, ArrayLike] = {}
         self._forget_history()
         self._minlp: ReferenceController | None = None
         self.minlp  # noqa: B018 (bad options are reported now, not at the first failure)
@@ -57,7 +60,7 @@ class Fallback:
 
         def ask() -> StepResult:
             data = self.controller.stage_data()
-            return self._ask_minlp(x, data.x_ref, data.u_ref, applied)
+            return self._ask_minlp(x, data.x_ref[:, : self._model.problem.nx], data.u_ref, applied)
 
         return self._settle(
             self.controller.track(x, index, self._replaced if applied is None else applied), ask
@@ -67,6 +70,7 @@ class Fallback:
         self, x: ArrayLike, x_ref: ArrayLike, u_ref: ArrayLike, applied: ArrayLike | None
     ) -> StepResult:
         self.minlp.reset()
+        self.minlp.set_parameters(self._varying)
         for u in self._sent:
             self.minlp.record(u)
         return self.minlp.step(x, x_ref, u_ref, applied)
@@ -114,7 +118,12 @@ class Fallback:
             np.fill_diagonal(
                 matrix, [(weights or {}).get(name, matrix[i, i]) for i, name in enumerate(names)]
             )
-        self._change(**changed)
+        given, further = weights or {}, problem.change_weights
+        self._change(
+            **changed,
+            weights={name: given.get(name, old) for name, old in problem.output_weights.items()},
+            change_weights={name: given.get(f"change of {name}", old) for name, old in further.items()},
+        )
 
     def set_bounds(self, bounds: Mapping[str, tuple[float, float]]) -> None:
         self.controller.set_bounds(bounds)
@@ -125,16 +134,19 @@ class Fallback:
             else limit
             for limit in problem.limits
         ]
-        boxes = {name: pair for name, pair in bounds.items() if name in problem.variables}
+        boxes = {name: pair for name, pair in bounds.items() if name in problem.signals}
         self._change(bounds={**problem.bounds, **boxes}, limits=limits)
 
     def set_probability(self, probability: float) -> None:
         self.controller.set_probability(probability)
         self._change(probability=probability)
 
-    def set_parameters(self, parameters: Mapping[str, float]) -> None:
+    def set_parameters(self, parameters: Mapping[str, ArrayLike]) -> None:
         self.controller.set_parameters(parameters)
-        self._change(parameters={**self._model.problem.parameters, **parameters})
+        problem = self._model.problem
+        self._varying |= {name: np.array(parameters[name]) for name in problem.varying if name in parameters}
+        if fixed := {name: value for name, value in parameters.items() if name not in problem.varying}:
+            self._change(parameters={**problem.parameters, **fixed})
 
     def _change(self, **changes: Any) -> None:
         self._model = self._model.replace(problem=self._model.problem.replace(**changes))
@@ -149,7 +161,7 @@ class Fallback:
         if self._minlp:
             self._minlp.close()
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> Fallback:
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...codegen.problem import Problem
-from ...codegen.problem.expansion import expand, expanded_state
+from ...codegen.problem.expansion import expand
 from ...runtime.result import StageData
-from .transcription import Answer, Instance, Solution, Trajectory, Transcription
+from .transcription import Answer, Instance, Solution, Trajectory, Transcription, with_hidden_states
 
 QUIET = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False, "calc_lam_p": False}
 
@@ -55,8 +55,7 @@ def solve_stage_data(
         first_input: hold the first input at this value. The rise in cost is what that input loses.
     """
     problem = expand(problem)
-    if guess is not None and np.shape(guess[0])[1] < problem.nx:
-        guess = expanded_state(problem, guess[0], np.vstack([guess[1][:1], guess[1]])), guess[1]
+    guess = guess and with_hidden_states(problem, data, guess)
     sides = np.isfinite([data.row_lower, data.row_upper])
     transcription, solver = _solver(problem, sides.tobytes(), sides.shape)
     first = None if first_input is None else np.asarray(first_input, dtype=float)

@@ -1,22 +1,31 @@
 """The paper's baseline: the region of each stage is a binary unknown, and BONMIN chooses it."""
 
 import dataclasses
+import platform
 from collections.abc import Sequence
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
+from ...codegen.mapping import map_probabilities
 from ...codegen.model import Model
 from ...codegen.problem import Problem
-from ...codegen.problem.residual import sensitivities
-from ...codegen.problem.trim import regulator
-from ...codegen.step import margins as tightening
-from ...runtime.errors import InputError
+from ...runtime.errors import InputError, ToolError
 from ...runtime.result import Array, StageData
-from .base import Modes, ReferenceController, hybrid_gp, turns, wrapped_stages
+from .base import Modes, ReferenceController
 from .bonmin import Bonmin
 from .regions import ModeMap, Region, derive_regions, locate, region_map, region_match, uniform_points
+from .symbolic import guessed_stages, hybrid_gp, row_margins, stage_signals, turns
 from .transcription import Solution, Trajectory, Transcription
+
+
+def require_bonmin() -> None:
+    if not ca.has_nlpsol("bonmin"):
+        raise ToolError(
+            f"the MINLP needs BONMIN, which this CasADi {ca.__version__} for {platform.machine()} lacks. "
+            "Install a CasADi that has it; its wheels for x86-64 do."
+        )
 
 
 class MinlpController(ReferenceController):
@@ -45,7 +54,8 @@ class MinlpController(ReferenceController):
             raise InputError(
                 f"the MINLP's time limit must be above 0 seconds and at most a day, not {time_limit}"
             )
-        super().__init__(model, problem, learnt=True)
+        require_bonmin()
+        super().__init__(model, problem, learnt=True, shrink=not shrink_inside)
         self._inside = shrink_inside and problem.controller.shrink and self._learnt
         self._time_limit, self._free = time_limit, min(free_stages or problem.horizon, problem.horizon)
         self._solver: Bonmin | None = None
@@ -57,8 +67,7 @@ class MinlpController(ReferenceController):
 
     def set_map(self, mode_map: ModeMap | None) -> None:
         """Derive the regions from another map; None is the model's own."""
-        super().set_map(mode_map)
-        source, modes = self._map, self.model.modes
+        source, modes = mode_map or partial(map_probabilities, self.model), self.model.modes
         if self._learnt and self.problem.map_over:
             self._set_regions(derive_regions(source, modes, self.model.extent))
             self.region_match = self._match(source)
@@ -82,7 +91,7 @@ class MinlpController(ReferenceController):
                 raise InputError(f"regions[{index}] needs a column for each of {', '.join(over)}")
         self.close()
         self.regions, self._solver = tuple(regions), None
-        self._map = region_map(regions, modes)
+        self._step.map = region_map(regions, modes)
         self._region_modes = np.array([modes.index(region.mode) for region in regions])
         self._faces = np.vstack([region.matrix for region in regions])
         self._offsets = np.concatenate([region.upper for region in regions])
@@ -93,16 +102,18 @@ class MinlpController(ReferenceController):
         """BONMIN on this controller's program, built when first needed."""
         if self._solver is None:
             program = self._program = self._transcription()
-            stages = wrapped_stages(program)[: self._free, :]
+            stages = stage_signals(program)[: self._free, :]
             to_modes = ca.sparsify(ca.DM(np.eye(len(self.model.modes))[self._region_modes]))
             weights = self._require_regions(program, stages) @ to_modes
             later = ca.SX(program.horizon - self._free, len(self.problem.rates))
             residual = margin = None
             if self._learnt:
-                residual = ca.vertcat(hybrid_gp(self.model, stages, weights), later)
+                residual = ca.vertcat(hybrid_gp(self.model, self.expanded, stages, weights), later)
             if self._inside:
-                variance = ca.vertcat(hybrid_gp(self.model, stages, weights, variance=True), later)
-                margin = _margins(program, variance, self.model.correlation)
+                variance = ca.vertcat(
+                    hybrid_gp(self.model, self.expanded, stages, weights, variance=True), later
+                )
+                margin = row_margins(program, variance, self.model.correlation)
             closed = program.finish(residual, margin)
             self._solver = Bonmin(closed, program.discrete("chosen"), self._time_limit)
         return self._solver
@@ -114,14 +125,14 @@ class MinlpController(ReferenceController):
         big_m = program.parameter("big_m", 1, len(self._offsets))
         for k in range(int(self._first_region_known), self._free if len(self._offsets) else 0):
             excess = (
-                stages[k, self.problem.map_indices] @ ca.sparsify(ca.DM(self._faces.T)) - self._offsets[None]
+                stages[k, self.expanded.map_indices] @ ca.sparsify(ca.DM(self._faces.T)) - self._offsets[None]
             )
             program.require(excess / big_m + chosen[k, self._owners.tolist()], upper=1.0)
         return chosen
 
     @property
     def _first_region_known(self) -> bool:
-        return all(index < self.problem.nx for index in self.problem.map_indices)
+        return set(self.problem.map_over).isdisjoint((*self.problem.inputs, *self.problem.driven_outputs))
 
     def _big_m(self, points: Array) -> Array:
         """The most that each face is exceeded by in a box twice the size of the map's extent and `points`."""
@@ -132,29 +143,28 @@ class MinlpController(ReferenceController):
 
     def prepare(self) -> None:
         self.bonmin.start()
+        if self.bonmin.pid is None:
+            raise ToolError("BONMIN's process did not start: check that this CasADi can load its plugin.")
 
     def close(self) -> None:
         if self._solver:
             self._solver.close()
 
-    def _shrunk_rows(self, xs: Array, us: Array, variance: Array) -> tuple[Array, Array]:
-        return super()._shrunk_rows(xs, us, 0 * variance if self._inside else variance)
-
     def solve(
         self, data: StageData, modes: Modes, guess: Trajectory, first_input: Array | None = None
     ) -> tuple[Solution, Modes]:
-        solver, problem = self.bonmin, self.problem
+        solver, problem = self.bonmin, self.expanded
         kept = (np.arange(problem.horizon) >= self._free)[:, None]
         self._data = data = dataclasses.replace(data, mean=data.mean * kept, slope=data.slope * kept)
-        wrap = turns(problem, data, guess)
-        z = np.hstack([np.vstack([data.x0, guess[0][1:-1]]), guess[1]]) + wrap
-        points = z[: self._free, problem.map_indices]
-        wanted = problem.wrap(np.hstack([data.x_ref[:-1], data.u_ref]))[: self._free, problem.map_indices]
+        points, wanted = (
+            problem.extend(problem.wrap(z), data.parameters)[: self._free, problem.map_indices]
+            for z in (guessed_stages(data, guess), np.hstack([data.x_ref[:-1], data.u_ref]))
+        )
         start = np.eye(len(self.regions))[locate(self.regions, points)]
         lower, upper = np.zeros_like(start), np.ones_like(start)
         if self._first_region_known:
             lower[0] = upper[0] = start[0]
-        parameters = {"turns": wrap, "big_m": self._big_m(np.vstack([points, wanted]))}
+        parameters = {"turns": turns(problem, data, guess), "big_m": self._big_m(np.vstack([points, wanted]))}
         instance = self._program.instance(
             data, guess, first_input, parameters, {"chosen": (start, lower, upper)}
         )
@@ -166,34 +176,3 @@ class MinlpController(ReferenceController):
         return dataclasses.replace(solution, regions=chosen), np.concatenate(
             [self._region_modes[chosen], modes[self._free :]]
         )
-
-
-def _margins(program: Transcription, variance: ca.SX, correlation: Array) -> ca.SX:
-    """`codegen.tightening` in symbols: each row's margin at each stage, [N + 1, rows]."""
-    problem = program.problem
-    nx, rows, settings = problem.nx, problem.rows.matrix, problem.controller
-    gain = regulator(problem).gain if settings.feedback else np.zeros((problem.nu, nx))
-
-    def advance(covariance: ca.SX, k: int, count: int) -> ca.SX:
-        stage = (table[k, :].T for table in (program.x, program.u, program.model_parameters))
-        _, A, B, E = map(ca.sparsify, sensitivities(problem)(*stage, 0))
-        transition = A + B @ ca.sparsify(ca.DM(gain))
-        noise = variance[k, :].T * np.minimum(2 * count + 1, correlation)
-        return transition @ covariance @ transition.T + E @ ca.diag(noise) @ E.T
-
-    def deviation(covariance: ca.SX, on_states: Array) -> ca.SX:
-        directions = ca.sparsify(ca.DM(on_states))
-        squares = ca.densify(ca.sum2((directions @ covariance) * directions)).T
-        floor = 1e-6 * program.row_scale  # keeps the root smooth at zero
-        return ca.sqrt(ca.fmax(squares, 0) + floor**2) - floor
-
-    covariance = ca.SX(nx, nx)
-    waiting = tightening.delay_steps(problem)
-    for count in range(waiting):
-        covariance = advance(covariance, 0, count)
-    deviations = [ca.SX(1, len(rows))]
-    for k in range(program.horizon):
-        if k < settings.margin_stages:
-            covariance = advance(covariance, k, waiting + k)
-        deviations.append(deviation(covariance, rows[:, :nx] + rows[:, nx:] @ gain))
-    return tightening.even_quantile(problem) * ca.vertcat(*deviations)

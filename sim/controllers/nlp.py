@@ -7,8 +7,9 @@ import numpy as np
 from ...codegen.model import Model
 from ...codegen.problem import Problem
 from ...runtime.result import StageData
-from .base import Modes, ReferenceController, hybrid_gp, turns, wrapped_stages
+from .base import Modes, ReferenceController
 from .ipopt import ORDINARY, Ipopt
+from .symbolic import hybrid_gp, stage_signals, turns
 from .transcription import Solution, Trajectory
 
 
@@ -34,13 +35,14 @@ class EndoController(ReferenceController):
         super().__init__(model, problem, learnt=True)
         program = self._program = self._transcription()
         weights = program.parameter("weights", problem.horizon, len(model.modes))
-        self._solver = Ipopt(program.finish(hybrid_gp(model, wrapped_stages(program), weights)), ORDINARY)
+        residual = hybrid_gp(model, self.expanded, stage_signals(program), weights)
+        self._solver = Ipopt(program.finish(residual), ORDINARY)
 
     def solve(self, data: StageData, modes: Modes, guess: Trajectory) -> tuple[Solution, Modes]:
         self._data = data = dataclasses.replace(data, mean=np.zeros_like(data.mean))
         parameters = {
             "weights": np.eye(len(self.model.modes))[modes],
-            "turns": turns(self.problem, data, guess),
+            "turns": turns(self.expanded, data, guess),
         }
         instance = self._program.instance(data, guess, parameters=parameters)
         return self._program.solution(instance, self._solver.solve(instance)), modes

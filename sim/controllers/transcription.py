@@ -124,7 +124,7 @@ class Transcription:
         shape = self._soft.shape
         values = self.z @ ca.sparsify(ca.DM(self.problem.rows.matrix[:, : self.z.shape[1]].T))
         lower, upper = self.parameter("row_lower", *shape), self.parameter("row_upper", *shape)
-        penalty = self.parameter("penalty", 1, shape[1])
+        penalty = self.parameter("penalty", *shape)
         violation = self.unknown("violation", int(self._soft.sum()), 1)
         cost = 0
         for i, (k, row) in enumerate(np.argwhere(self._soft).tolist()):
@@ -133,7 +133,7 @@ class Transcription:
             for present, excess in zip(self._sides, excesses, strict=True):
                 if present[k, row]:
                     self.require((excess + shrink) / self.row_scale[row] - violation[i], upper=0.0)
-            cost += penalty[row] * self.row_scale[row] * violation[i]
+            cost += penalty[k, row] * self.row_scale[row] * violation[i]
         return cost
 
     def discrete(self, name: str) -> list[bool]:
@@ -217,6 +217,17 @@ class Answer:
     solved: bool
     message: str
     iterations: int = 0
+
+
+def with_hidden_states(problem: Problem, data: StageData, plan: Trajectory) -> Trajectory:
+    """A plan of the measured states, as a step returns it, with the expanded `problem`'s hidden ones."""
+    measured, u = (np.asarray(part, dtype=float) for part in plan)
+    x, hidden = np.tile(data.x0, (len(measured), 1)), slice(measured.shape[1], problem.nx)
+    x[:, : hidden.start] = measured
+    parameters = np.broadcast_to(data.parameters, (len(u), problem.sizes[2]))
+    for k in range(len(u) if hidden.start < hidden.stop else 0):
+        x[k + 1, hidden] = problem.next_state(x[k], u[k], parameters[k], data.mean[k])[hidden]
+    return x, u
 
 
 def input_ranges(problem: Problem, data: StageData) -> tuple[Array, Array]:

@@ -51,7 +51,7 @@ def time_figure(results: Sequence[RunResult]) -> Figure:
 
 
 def limit_figure(result: RunResult) -> Figure:
-    """Each limited quantity with its limits and margins; then the inputs, the other states and the outputs."""
+    """Each limited quantity with its limits and margins; then the inputs, then the other signals."""
     flight, problem = result.flight, result.flight.problem
     rows, values, broken = problem.rows, flight.row_values, flight.broken
     time = np.arange(flight.steps + 1) * problem.dt

@@ -9,6 +9,7 @@ from ...codegen.logs import read_log, split_label
 from ...codegen.problem import Problem
 from ...codegen.problem.trim import regulator
 from ...codegen.reference import Reference
+from ...codegen.step.shadow import Shadow
 from ...runtime.controller import Controller
 from ...runtime.errors import InputError
 from ...runtime.result import Array, StepResult
@@ -38,28 +39,44 @@ class Step:
     x: Array
     x_ref: Array
     u_ref: Array
+    parameters: Array
+    """[N + 1, parameters], from now on."""
     before: Array | None
     result: StepResult
 
 
-def replay(problem: Problem, controller: Controller, episodes: Sequence[Episode]) -> Iterator[Step]:
-    """Give the controller each recorded state in turn. Its stage data is that of the step just yielded."""
-    current = problem.parameter_values
+def replay(
+    problem: Problem, controller: Controller, episodes: Sequence[Episode], shadow: Shadow | None = None
+) -> Iterator[Step]:
+    """Give the controller each measured state in turn. Its stage data is that of the step just yielded.
+
+    With a `shadow` of the controller, the steps go through that.
+    """
+    current = np.tile(problem.parameter_values, (problem.horizon + 1, 1))
+    ahead = np.outer(np.arange(problem.horizon + 1), [name in problem.varying for name in problem.parameters])
     for episode in episodes:
-        flight, logged = episode.flight, episode.parameters
-        controller.reset()
+        flight = episode.flight
+        (shadow or controller).reset()
         before = None
         for k in range(flight.steps):
-            if logged is not None and (logged[k] != current).any():
-                current = logged[k]
-                controller.set_parameters(dict(zip(problem.parameters, current.tolist(), strict=True)))
-            applied = flight.u[k - 1] if logged is not None and k else None
+            rows = np.minimum(k + ahead.astype(int), len(flight.parameters) - 1)
+            parameters = np.take_along_axis(flight.parameters, rows, axis=0)
+            set_parameters(problem, controller, parameters, (parameters != current).any(axis=0))
+            current = parameters
+            applied = flight.u[k - 1] if episode.parameters is not None and k else None
             if applied is not None and problem.delay == 0:
                 before = applied
-            x_ref, u_ref = flight.reference.window(k, problem.horizon)
-            result = controller.step(flight.x[k], x_ref, u_ref, applied)
-            yield Step(flight.x[k], x_ref, u_ref, before, result)
+            given = (flight.measured[k], *flight.reference.window(k, problem.horizon))
+            result = shadow.step(*given, applied, parameters) if shadow else controller.step(*given, applied)
+            yield Step(*given, parameters, before, result)
             before = result.u
+
+
+def set_parameters(problem: Problem, controller: Controller, table: Array, changed: np.ndarray) -> None:
+    """Give a controller the `changed` columns of a table [N + 1, parameters]."""
+    if changed.any():
+        columns = zip(problem.parameters, table.T, changed, strict=True)
+        controller.set_parameters({n: v if n in problem.varying else v[0] for n, v, new in columns if new})
 
 
 def distinct(episodes: Sequence[Episode]) -> list[Episode]:
@@ -89,7 +106,9 @@ def from_log(
         if reference is not None:
             row = min(round((log.t[first] - log.t[0]) / problem.dt), reference.steps)
             followed = Reference(reference.x[row:], reference.u[row:])
-        flight = Flight(problem, followed, x, u[:-1], (), np.zeros(0), (), ())
+        flight = Flight(
+            problem, followed, x, u[:-1], (), np.zeros(0), (), (), parameters=log.parameters[first : last + 1]
+        )
         episodes.append(Episode(flight, log.parameters[first:last]))
     if not episodes:
         raise InputError(f"{source}: has no two consecutive usable rows to replay")
@@ -100,8 +119,9 @@ def scenario_runs(scenario: Scenario, reference: Reference | None) -> list[Run]:
     """The scenario's runs, without repeats and without its surveys unless there are no others."""
     runs = [run for run in scenario.runs if not run.survey] or list(scenario.runs)
     if reference is not None:
-        runs = [Run(reference, run.plant) for run in runs]
-    return list({(run.reference, id(run.plant), run.steps): run for run in runs}.values())
+        runs = [Run(reference, run.plant, parameters=run.parameters) for run in runs]
+    told = [id(run.parameters) if run.parameters else None for run in runs]
+    return list({(r.reference, id(r.plant), r.steps, p): r for r, p in zip(runs, told, strict=True)}.values())
 
 
 def model_run(subject: Subject, reference: Reference | None) -> Run:
@@ -112,7 +132,7 @@ def model_run(subject: Subject, reference: Reference | None) -> Run:
         for index in range(subject.manifest.track_length):
             controller.track(trim.x, index)
             data = controller.stage_data()
-            rows.append(np.concatenate([data.x_ref[0], data.u_ref[0]]))
+            rows.append(np.concatenate([data.x_ref[0, : problem.nx], data.u_ref[0]]))
         reference = Reference(*np.hsplit(np.array(rows), [problem.nx]))
     if reference is None:
         reference = Reference(trim.x[None], trim.u[None])
@@ -124,5 +144,13 @@ def flights(subject: Subject, runs: Sequence[Run], seeds: range) -> Iterator[Epi
     for seed in seeds:
         for index, run in enumerate(runs, start=1):
             yield Episode(
-                fly(problem, controller, run.plant, run.resolve(problem), run.steps, run_seed(seed, index))
+                fly(
+                    problem,
+                    controller,
+                    run.plant,
+                    run.resolve(problem),
+                    run.steps,
+                    run_seed(seed, index),
+                    parameters=run.parameters,
+                )
             )

@@ -1,5 +1,6 @@
 """What a validation reports."""
 
+import math
 from dataclasses import dataclass, field
 from enum import Enum
 
@@ -31,6 +32,12 @@ def judged(
     """A finding that passes if `value` is at most `allowed`, which a NaN never is."""
     verdict = Verdict.MEASURED if allowed is None else Verdict.PASS if value <= allowed else Verdict.MISS
     return Finding(name, verdict, measure, float(value), allowed, detail, figures)
+
+
+def worst_of(name: str, measure: str, errors: dict[str, float], allowed: float) -> Finding:
+    """`judged` on the largest of some errors, whose key is told."""
+    where = max(errors, key=lambda key: math.inf if math.isnan(errors[key]) else errors[key])
+    return judged(name, measure, errors[where], allowed, f"worst for {where}" if errors[where] else "")
 
 
 def skipped(name: str, reason: str) -> Finding:

@@ -7,9 +7,12 @@ import numpy as np
 
 from ...codegen.mapping import map_probabilities
 from ...codegen.model import Model
+from ...codegen.problem.expansion import expand
+from ...runtime.errors import ToolError
 from ...runtime.result import Array, Status
-from ..controllers.minlp import MinlpController
+from ..controllers.minlp import MinlpController, require_bonmin
 from ..controllers.regions import derive_regions
+from ..controllers.transcription import with_hidden_states
 from .findings import Finding, Verdict, judged, skipped
 from .solvers import Sample, Tick, share, step_cost, tracking_cost
 
@@ -34,6 +37,12 @@ def check_minlp(
     if not model.problem.rates or not posed:
         reason = "there are no samples" if model.problem.rates else "nothing is learnt"
         return [skipped(name, reason) for name in ("minlp_input", "minlp_cost")]
+    try:
+        require_bonmin()
+    except ToolError as error:
+        if allowed is not None:
+            raise
+        return [skipped(name, str(error)) for name in ("minlp_input", "minlp_cost")]
     horizon, rows = min(horizon, model.problem.horizon), []
     for done, sample in enumerate(posed):
         tick(done, len(posed))
@@ -60,19 +69,20 @@ def _compare(model: Model, sample: Sample, ranges: Array, horizon: int, seconds:
     """The input gap, the cost lost, the step's cost and the boxes' match; None if BONMIN fails."""
     step, data = sample
     problem, result = model.problem, step.result
+    whole = expand(problem)
+    plan = with_hidden_states(whole, data, (result.x_plan, result.u_plan))
     regions, mode_map = None, partial(map_probabilities, model)
     if problem.map_over:
         # A few boxes around the plan follow the map better than many over all of it, and solve faster.
-        points = problem.wrap(np.hstack([result.x_plan[:horizon], result.u_plan[:horizon]]))[
-            :, problem.map_indices
-        ]
+        stages = whole.wrap(np.hstack([plan[0][:-1], plan[1]]))
+        points = whole.extend(stages, data.parameters)[:horizon, whole.map_indices]
         around = np.maximum(np.ptp(points, axis=0), 0.05 * (model.extent[1] - model.extent[0]))
         model = model.replace(extent=(points.min(axis=0) - around, points.max(axis=0) + around))
         regions = derive_regions(mode_map, model.modes, model.extent, NEARBY_BOXES)
     with MinlpController(
         model, problem, regions=regions, mode_map=mode_map, time_limit=seconds, free_stages=horizon
     ) as minlp:
-        best, _ = minlp.solve(data, result.modes, (result.x_plan, result.u_plan))
+        best, _ = minlp.solve(data, result.modes, plan)
         held = minlp.solve(data, result.modes, (best.x, best.u), result.u)[0] if best.solved else best
     if not held.solved:
         return None

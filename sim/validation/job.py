@@ -5,20 +5,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...codegen.reference import Reference, read_reference
 from ...runtime.errors import InputError
 from ..scenario import Scenario, compare_problems, load_scenario
-from . import episodes, learnt, solvers
+from . import episodes, learnt, posing, solvers
 from .episodes import Episode
 from .findings import Validation, Verdict
 from .hybrid import check_minlp
 from .promise import check_limits, check_residuals, check_scenario
 from .subject import Subject
+from .tolerance import check_tolerance
 
 Progress = Callable[[str, int, int], None]
+SHADOWED = 10  # steps that the NumPy step follows, for each sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,9 +38,23 @@ class Options:
     max_unexplained: float = 0.05
     prove: bool = False
     other_controller: bool = False
+    tolerance_steps: int = 200
+    tolerance_flights: int = 4
+
+    @classmethod
+    def quick(cls, **changes: Any) -> "Options":
+        """Fewer steps for every check, and no MINLP."""
+        few = {"seeds": 1, "samples": 5, "minlp_samples": 0, "tolerance_steps": 100, "tolerance_flights": 3}
+        return cls(**few | changes)
 
     def __post_init__(self) -> None:
-        least = {"seeds": 1, "samples": 1, "minlp_horizon": 1, "minlp_time_limit": 1e-3}
+        least = {
+            "seeds": 1,
+            "samples": 1,
+            "minlp_horizon": 1,
+            "minlp_time_limit": 1e-3,
+            "tolerance_flights": 1,
+        }
         for name, value in vars(self).items():
             if value is not None and not value >= least.get(name, 0):
                 raise InputError(
@@ -90,7 +107,7 @@ def validate(
             if index in chosen or index in few:
                 posed[index] = step, controller.stage_data()
         ranges = solvers.input_ranges(problem, steps)
-        visited = np.vstack([np.hstack([run.flight.x[:-1], run.flight.u]) for run in runs])
+        visited = np.vstack([run.flight.signals[:-1] for run in runs])
         samples, minlp_samples = ([posed[index] for index in sorted(some)] for some in (chosen, few))
 
         show("comparing the maps, GPs and margins", 0, 0)
@@ -100,7 +117,8 @@ def validate(
             solvers.check_library(subject, runs, ranges),
             *learnt.check_maps(subject, visited),
             *learnt.check_gps(subject, visited),
-            *learnt.check_problem(subject, [step for step, _ in samples]),
+            posing.check_problem(subject, runs, SHADOWED * options.samples, [step for step, _ in samples]),
+            posing.check_tables(subject),
             *solvers.check_steps(problem, steps, ranges),
             solvers.check_converged(subject, runs, chosen, ranges, partial(show, "converging beside IPOPT")),
             *solvers.check_real_time(
@@ -118,6 +136,14 @@ def validate(
             check_residuals(subject.model, runs, options.max_unexplained),
             check_limits(
                 [run.flight for run in runs], judge=not options.other_controller, prove=options.prove
+            ),
+            *check_tolerance(
+                subject,
+                max((run.flight for run in runs), key=lambda flight: flight.steps),
+                ranges,
+                options.tolerance_steps,
+                options.tolerance_flights,
+                partial(show, "trying flaws"),
             ),
         )
     missed = [finding.name for finding in findings if finding.verdict is Verdict.MISS]

@@ -9,7 +9,9 @@ from scipy.special import betaincinv, chdtri
 
 from ...codegen.model import Model
 from ...codegen.problem import Problem
+from ...codegen.problem.limits import Limit
 from ...codegen.problem.residual import residuals_along
+from ...codegen.problem.tracing import symbols
 from ..scenario.flight import Flight
 from .episodes import Episode, spread_over
 from .findings import Finding, Verdict, judged, skipped
@@ -40,8 +42,8 @@ def check_scenario(written: Problem | None, exported: Problem) -> Finding:
     if written is None:
         return skipped("scenario", "there is no problem file to compare with")
     kept, faults = _demands(exported), []
-    for name, terms, lower, upper in _demands(written):
-        same = [(low, high) for _, other, low, high in kept if other == terms]
+    for name, terms, lower, upper, waivers in _demands(written):
+        same = [(low, high) for _, other, low, high, more in kept if other == terms and more <= waivers]
         lows, highs = zip((-np.inf, np.inf), *same, strict=True)
         if max(lows) < lower or min(highs) > upper:
             faults.append(
@@ -51,19 +53,31 @@ def check_scenario(written: Problem | None, exported: Problem) -> Finding:
         faults.append(
             f"the probability is {written.probability:g}, and {exported.probability:g} in the export"
         )
+    for name, noise in written.state_noise.items():
+        if (covered := exported.state_noise.get(name, 0.0)) < noise:
+            faults.append(f"the noise of {name!r} is {noise:g}, and {covered:g} in the export")
     return judged("scenario", "limits in the file that the export lacks", len(faults), 0, "; ".join(faults))
 
 
-def _demands(problem: Problem) -> list[tuple[str, dict[str, float], Any, Any]]:
-    """Each limit of any kind: its name, its terms and its sides."""
-    return [
-        *((repr(name), {name: 1.0}, *sides) for name, sides in problem.bounds.items()),
-        *((repr(limit.name), dict(limit.terms), limit.lower, limit.upper) for limit in problem.limits),
-        *(
-            (f"the rate of {name!r}", {f"{name}'": 1.0}, *sides)
-            for name, sides in problem.rate_limits.items()
-        ),
+def _demands(problem: Problem) -> list[tuple[str, dict[str, float], Any, Any, set[str]]]:
+    """Each limit of any kind: its name, its terms, its sides, and what makes it less than a full limit."""
+    outputs = problem.recorded_outputs.vector(*symbols(*problem.sizes))
+    meaning = {name: f"{name} = {outputs[i]}" for i, name in enumerate(problem.output_names)}
+    bounds = [
+        Limit({name: 1.0}, lower=low, upper=high, name=name) for name, (low, high) in problem.bounds.items()
     ]
+    demands = [
+        (
+            repr(limit.name),
+            {meaning.get(name, name): factor for name, factor in limit.terms.items()},
+            limit.lower,
+            limit.upper,
+            {*["terminal"] * limit.terminal, *["penalty"] * (limit.penalty is not None)},
+        )
+        for limit in (*bounds, *problem.limits)
+    ]
+    rates = problem.rate_limits.items()
+    return demands + [(f"the rate of {n!r}", {f"{n}'": 1.0}, *sides, set()) for n, sides in rates]
 
 
 def check_residuals(model: Model, episodes: Sequence[Episode], allowed: float) -> Finding:
@@ -77,8 +91,8 @@ def check_residuals(model: Model, episodes: Sequence[Episode], allowed: float) -
     stages, errors = [], []
     with np.errstate(all="ignore"):
         for episode in episodes:
-            x, u = episode.flight.x, episode.flight.u
-            signals, residual = residuals_along(problem, x, u, episode.parameters)
+            flight = episode.flight
+            signals, residual = residuals_along(problem, flight.measured, flight.u, flight.parameters)
             stages.append(signals)
             errors.append(residual)
         chosen = sorted(spread_over(sum(map(len, stages)), RESIDUAL_STEPS))
@@ -99,7 +113,7 @@ def check_residuals(model: Model, episodes: Sequence[Episode], allowed: float) -
 def check_limits(flights: Sequence[Flight], *, judge: bool, prove: bool) -> Finding:
     """A miss if the whole interval lies above 1 - p or, with `prove`, if any of it does."""
     problem, diverged = flights[0].problem, sum(flight.diverged for flight in flights)
-    if not problem.rows.names and not diverged:
+    if problem.rows.terminal.all() and not diverged:
         return skipped("limits", "the problem has no state limits")
     runs = [np.asarray(flight.broken.any(axis=1)) for flight in flights]
     broken, steps, risk = sum(int(run.sum()) for run in runs), sum(map(len, runs)), 1 - problem.probability

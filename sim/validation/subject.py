@@ -9,6 +9,8 @@ import numpy as np
 
 from ...codegen.export.render import render
 from ...codegen.model import Model
+from ...codegen.problem.expansion import expand
+from ...codegen.step.modes import Residual
 from ...runtime import library
 from ...runtime.controller import Controller
 from ...runtime.errors import InputError
@@ -60,8 +62,20 @@ class Subject:
     def _check_model_fits(self) -> None:
         problem = self.problem
         found = {**vars(problem), "modes": self.model.modes, "rows": problem.rows.names}
-        for key in ("name", "states", "inputs", "modes", "rates", "map_over", "horizon", "dt", "rows"):
+        for key in (
+            "name",
+            "states",
+            "inputs",
+            "modes",
+            "rates",
+            "map_over",
+            "horizon",
+            "dt",
+            "rows",
+            "varying",
+        ):
             self._require_same(key, found[key], getattr(self.manifest, key))
+        self._require_same("hidden states", expand(problem).states[problem.nx :], self.manifest.hidden)
         self._require_same("parameters", list(problem.parameters), list(self.manifest.parameters))
 
     def _require_same(self, what: str, in_model: object, in_controller: object) -> None:
@@ -130,6 +144,11 @@ class Subject:
         slope = np.full_like(inputs, np.nan)
         self._probe.hgpmpc_probe_gp(mode, len(inputs), *map(_pointer, (inputs, mean, variance, slope)))
         return mean.astype(float), variance.astype(float), slope.astype(float)
+
+    def each_mode(self, features: Array) -> Residual:
+        """The C's GPs of all modes at one point, as the NumPy step takes them."""
+        rows = [self.gp(mode, features[None]) for mode in range(len(self.model.modes))]
+        return Residual(*map(np.vstack, zip(*rows, strict=True)))
 
     def compiled_map(self, points: np.ndarray) -> Array:
         """The C's mode probabilities [n, modes]."""

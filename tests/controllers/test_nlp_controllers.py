@@ -31,12 +31,12 @@ def test_the_plan_follows_the_promised_model(planar, kind):
 
 
 def test_on_the_boundary_limits_hold_with_shrinking_and_not_without(planar):
-    edge = Reference(np.linspace([0, 0.2], [0, 3.5], 101), np.zeros((101, 2)))
+    edge = Reference(np.linspace([0, 0.2], [0, 2.2], 61), np.zeros((61, 2)))
     broken = {}
     for shrink in (True, False):
         controller = make_controller("exo", planar.model, mode_map=planar.map, probability=0.9, shrink=shrink)
         broken[shrink] = fly(planar.problem, controller, planar.example.plant, edge).broken_steps
-    assert broken[True] <= 10 and broken[False] >= 30
+    assert broken[True] <= 6 and broken[False] >= 18
 
 
 def cart(**changes):

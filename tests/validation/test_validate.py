@@ -27,7 +27,7 @@ from hgpmpc.sim.validation import Options, Verdict, validate
 from hgpmpc.sim.validation.episodes import Episode
 from hgpmpc.sim.validation.promise import check_residuals, check_scenario, rate_interval
 
-QUICK = Options(seeds=1, samples=4, minlp_samples=0)
+QUICK = Options(seeds=1, samples=4, minlp_samples=0, tolerance_steps=0)
 SLED = """
 import casadi as ca, numpy as np
 from hgpmpc.codegen import Problem
@@ -108,8 +108,8 @@ def test_damaged_sources_are_caught_by_measurement(out):
         "inner(blob, n, points, p); for (int i = 0; i < n; i++) if (points[2 * i] > 3.8f) p[3 * i] += 0.5f;"
     )
     wrap_function(out / "src/planar_map.c", "planar_map_lookup", parameters, body)
-    parameters = "controller_t *c, const real *z, real *next, real *jacobian"
-    body = "inner(c, z, next, jacobian); next[0] += REAL(0.05);"
+    parameters = "controller_t *c, const stage_t *s, const real *z, real *next, real *jacobian"
+    body = "inner(c, s, z, next, jacobian); next[0] += REAL(0.05);"
     wrap_function(out / "src/planar_model.c", "planar_model_jacobian", parameters, body)
     reseal(out)
     report = validate(out, options=QUICK)
