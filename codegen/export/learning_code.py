@@ -4,29 +4,46 @@ from collections.abc import Iterable
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ..model import Model
-from ..problem.expansion import Expanded, source_of
-from ..problem.push import input_push
 from ..step.constants import all_chosen
+from ..step.disturbance import Disturbance, estimate_noise, lag_moments
+from ..step.linear import stage_push
 from .algebra import Algebra
 from .structure import Entry, Structure
 
 
 def learning_context(model: Model, structure: Structure, precision: str, unrolled: bool) -> dict[str, Any]:
     """`model` holds the expanded problem."""
-    writer = _Writer(model.problem, structure, precision, unrolled)
-    return {"covariance": writer.covariance(), "deviations": writer.deviations(), "chosen": all_chosen()}
+    writer, d = _Writer(model.problem, structure, precision, unrolled), Disturbance.of(model)
+    columns = (d.spread, d.weight, d.noise, d.retained, d.stray, d.leverage, d.offset, d.gain)
+    late = [
+        {"index": i, "whole": int(d.delay[i]), "fraction": float(d.delay[i] % 1)}
+        | dict(zip(("decay", "mean"), lag_moments(lag, model.problem.dt), strict=True))
+        for i, lag in d.lag.items()
+        if model.problem.rates
+    ]
+    return {
+        "covariance": writer.covariance(),
+        "deviations": writer.deviations(),
+        "chosen": all_chosen(),
+        "disturbance": d,
+        "tracked": [("NOISE", "GUST", "OFFSET", "GAIN")[state] for state in d.states],
+        "tracked_decay": d.decay[:, d.states],
+        "rate_table": np.column_stack(columns),
+        "late_inputs": late,
+        "late_depth": int(d.delay.max()) + 2,
+        "state_noise": estimate_noise(model),
+    }
 
 
 def learning_functions(model: Model, structure: Structure) -> dict[str, dict[str, ca.SX]]:
     """Further functions for NAME_model.c, each with its results."""
     if not model.flaws.gain.any():
         return {}
-    problem, (z, p) = model.problem, (structure.arguments[name] for name in "zp")
-    user, x, u = source_of(problem), z[: problem.nx], z[problem.nx :]
-    acting = problem._acting(x, u) if isinstance(problem, Expanded) else u
-    return {"push": {"push": ca.densify(input_push(user)(x[: user.nx], acting, p[: user.sizes[2], 0]))}}
+    nx, (z, p) = model.problem.nx, (structure.arguments[name] for name in "zp")
+    return {"push": {"push": stage_push(model.problem)(z[:nx], z[nx:], p)}}
 
 
 class _Writer(Algebra):
@@ -49,7 +66,6 @@ class _Writer(Algebra):
             return []
         lines = self.congruence([[s.G[i][j] for j in s.spread] for i in states], "S")
         rates = range(len(self.problem.rates))
-        lines += [f"noise[{r}] = s->variance[{r}] * real_min(share, correlation[{r}]);" for r in rates]
         for m, i in enumerate(states):
             for n, j in enumerate(states[: m + 1]):
                 added = self.products((s.E[i][r], s.E[j][r], f"noise[{r}]") for r in rates)

@@ -14,6 +14,7 @@ from ..problem import Problem
 from ..problem.trim import regulator
 from ..reference import Reference
 from ..step import margins as tightening
+from ..step.disturbance import estimate_noise
 from .structure import Structure
 
 MOST_TABLE_VALUES = 4_000_000
@@ -44,7 +45,8 @@ def build_tables(model: Model, structure: Structure, reference: Reference) -> tu
         )
     modes = map_probabilities(model, problem.extend(problem.wrap(z))[:, problem.map_indices]).argmax(axis=1)
     mean, variance = (values[np.arange(length), modes] for values in model.predict_plant(z))
-    transition, gain = tightening.transitions(problem, reference.x, reference.u, mean)
+    A, B, gain = tightening.linearised(problem, reference.x, reference.u, mean)
+    transition, noise = A + B @ tightening.feedback_gain(problem), estimate_noise(model)
     if not np.isfinite(transition).all():
         row = int(np.argmin(np.isfinite(transition).all(axis=(1, 2))))
         raise InputError(f"the dynamics' derivatives are not finite at row {row} of the reference")
@@ -53,7 +55,7 @@ def build_tables(model: Model, structure: Structure, reference: Reference) -> tu
     for start in range(length):
         window = np.minimum(start + np.arange(grown), length - 1)
         covariance = tightening.covariances(
-            problem, transition[window], gain[window], variance[window], model.correlation
+            problem, transition[window], gain[window], variance[window], model.correlation, noise, A[start]
         )
         deviations[start] = tightening.deviations_of(problem, rows, covariance)
     table = deviations[:, 1:, structure.noisy].reshape(length, -1)

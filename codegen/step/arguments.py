@@ -6,7 +6,8 @@ import numpy as np
 
 from ...runtime.result import Array
 from ..problem import Problem, geometry
-from ..problem.expansion import expanded_reference, source_of
+from ..problem.expansion import Expanded, expanded_reference, source_of
+from .disturbance import lag_moments
 
 
 def split_delay(problem: Problem) -> tuple[int, float]:
@@ -87,3 +88,30 @@ def aligned_plan(problem: Problem, start: Array, xs: Array) -> Array:
     for indices in problem.quaternion_indices:
         xs[:, indices] *= -1 if xs[0, indices] @ start[indices] < 0 else 1
     return xs
+
+
+class Retiming:
+    """What acted, for the inputs that the logs showed to be later or slower than declared."""
+
+    def __init__(self, problem: Problem, delay: Array, lag: dict[int, float]) -> None:
+        self.problem, self.delay, self.lag = problem, delay, lag
+        self.history = np.zeros((int(delay.max()) + 2, problem.nu))
+        self.reached = np.zeros(problem.nu)
+
+    def acted(self, x: Array, held: Array, continued: bool) -> tuple[Array, Array]:
+        """The last step's state and input, with each such input and its actuator at their mean over it."""
+        self.history = np.vstack([held, self.history[:-1]]) if continued else 0 * self.history + held
+        x, u = x.copy(), held.copy()
+        for i, lag in self.lag.items():
+            arrived = interpolated(self.history, self.delay[[i]])[0, i]
+            behind = self.reached[i] - arrived if continued else 0.0
+            decay, mean = lag_moments(lag, self.problem.dt)
+            u[i], self.reached[i] = arrived + mean * behind, arrived + decay * behind
+            if i in lag_states(self.problem):
+                x[lag_states(self.problem)[i]] = u[i]
+        return x, u
+
+
+def lag_states(problem: Problem) -> dict[int, int]:
+    """The hidden state of each input that is declared to lag."""
+    return problem.lag_states if isinstance(problem, Expanded) else {}

@@ -35,6 +35,13 @@ OFFSET_TIME = Chosen(0.17, "seconds; an offset that is cancelled any faster figh
 LOWEST_SCORE = Chosen(-60, "of a log-likelihood ratio, so that a float does not underflow")
 HIGHEST_SCORE = Chosen(30, "nor overflow")
 
+# What is tracked in flight.
+SIGNIFICANT = Chosen(2, "deviations from which on a statistic is not put down to chance")
+NOISE_MEMORY = Chosen(100, "residuals over which the estimate's noise is measured, to about a fifth")
+LARGEST_GAIN = Chosen(0.5, "relative drift; it acts on the last plan's inputs, which settles only below 1")
+MOST_TRUST = Chosen(2, "the learnt share is the trust up to 1, so it takes a lasting error to start fading")
+GUARD_PACE = Chosen(1, "by how much the trust can change in a horizon")
+
 # The risk.
 DOUBT_SHARE = Chosen(0.1, "of the risk, set aside for modes too unlikely to shrink for")
 DISTANT_SHARE = Chosen(0.04, "of the risk, for all the sides that are far off")

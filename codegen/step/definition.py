@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,15 +15,16 @@ from ..mapping import map_probabilities
 from ..model import Model
 from ..problem import Problem
 from ..problem.expansion import expand, expanded_state, source_of, stage_parameters
-from ..problem.residual import feature_indices, residual_of
+from ..problem.residual import feature_indices, inversion
 from ..problem.settings import ControllerSettings
 from ..problem.trim import regulator
 from . import constants as c
 from . import margins
-from .arguments import Inputs, aligned_reference, interpolated
+from .arguments import Inputs, Retiming, aligned_reference, delay_steps, interpolated, lag_states
 from .back_off import BackOff
+from .disturbance import Disturbance, estimate_noise
 from .evidence import Evidence
-from .linear import noisy_rows, stage_derivatives
+from .linear import noisy_rows, stage_derivatives, stage_push
 from .modes import Residual, carry, exact_gps, mixture
 from .risk import Risk, shrunk
 
@@ -61,13 +63,21 @@ class Step:
         self.gps: Callable[[Array], Residual] = partial(exact_gps, model)
         self._learnt = self.settings.learnt and bool(self.problem.rates)
         self._risk = Risk(self.problem, self.settings, len(model.modes))
-        self._noisy = noisy_rows(self.problem)
+        self._disturbance, self._state_noise = (
+            Disturbance.of(model, self.user),
+            estimate_noise(model, self.user),
+        )
+        self._noisy = noisy_rows(self.problem, self._state_noise > 0)
+        self._shrinks = self.settings.learnt and self.settings.shrink
         self._can_measure = ~self.user.rows.has_input & ~self.user.rows.terminal
         self.reset()
 
     def reset(self) -> None:
         """Forget the history."""
-        self._inputs, self._evidence = Inputs(self.problem, regulator(self.problem).u), Evidence(self.model)
+        problem, disturbance = self.problem, self._disturbance
+        self._inputs = Inputs(problem, regulator(problem).u)
+        self._retiming = Retiming(problem, disturbance.delay, disturbance.lag)
+        self._evidence = Evidence(disturbance, len(self.model.modes), problem.dt, problem.horizon)
         self._back_off = BackOff(self.problem, self._noisy & self._can_measure)
         self._previous: tuple[Array, Array] | None = None  # the last state, and its parameters
         self._prior: tuple[Array, Array] | None = None  # the belief there, and the map's
@@ -90,12 +100,12 @@ class Step:
         self._correct(x, held, known)
         self._previous, self._held = (x, now), held
 
-        for u, begins, lasts in self._inputs.on_their_way():
+        for ahead, (u, begins, lasts) in enumerate(self._inputs.on_their_way()):
             z, now = np.concatenate([x, u]), self._parameters_at(begins)[0]
             if self._learnt and self._prior is None:
                 self._first_chances = self._look_up(z[None], now)[0]
             chances = self._belief[0] if self._belief else self._first_chances
-            mean = self._residual(z, now, chances, c.UNLIKELY)[0].mean
+            mean = self._residual(z, now, chances, c.UNLIKELY, ahead)[0].mean
             x = problem.wrap(x + lasts * (problem.next_state(x, u, now, mean) - x))
         if problem.delay > 0:
             now = self._parameters_at(problem.delay / problem.dt)[0]
@@ -141,7 +151,8 @@ class Step:
             P=regulator(problem).terminal_weight,
             parameters=parameters if problem.varying else parameters[0],
         )
-        return Posed(data, modes, deviations[:, problem.nu :], squeezed, self._evidence.unknown > 0.5, 1.0)
+        unknown, share = self._evidence.unknown > 0.5, float(self._evidence.guard.share.min(initial=1.0))
+        return Posed(data, modes, deviations[:, problem.nu :], squeezed, unknown, share)
 
     def record(self, u: ArrayLike, solved: bool = True) -> None:
         """Take note of the input that was returned. `solved` is false if it came from an older plan."""
@@ -160,7 +171,7 @@ class Step:
 
     def _actuators(self, x: Array) -> Array:
         reached = self._inputs.sent[0].copy()
-        for i, state in getattr(self.problem, "lag_states", {}).items():
+        for i, state in lag_states(self.problem).items():
             reached[i] = x[state]
         return reached
 
@@ -169,6 +180,11 @@ class Step:
 
     def _each_mode(self, z: Array, parameters: Array) -> Residual:
         return self.gps(self._signals(z, parameters)[feature_indices(self.problem)])
+
+    def _push(self, z: Array, parameters: Array) -> Array:
+        if not self._disturbance.gain.any():
+            return np.zeros(len(self.problem.rates))
+        return stage_push(self.problem)(*np.split(z, [self.problem.nx]), parameters).full().ravel()
 
     def _look_up(self, z: Array, parameters: Array) -> Array:
         chances = np.asarray(self.map(self._signals(z, parameters)[:, self.problem.map_indices]), dtype=float)
@@ -181,30 +197,46 @@ class Step:
 
     def _correct(self, x: Array, held: Array, known: bool) -> None:
         """Weigh the residual of the step that has just ended."""
-        self._belief = self._prior if self._learnt and self.settings.correction else None
+        problem, evidence, rows = self.problem, self._evidence, self.problem.rows
+        before, parameters = self._previous or (x, problem.parameter_values)
+        linked = known and self._previous is not None
+        acted = self._retiming.acted(before, held, linked)
+        last, self._belief = self._belief, self._prior if self._learnt and self.settings.correction else None
         if self._belief is None:
+            evidence.linked = False
             return
         prior, on_map = self._belief
-        was_outside = False
-        if self._previous:
-            before, parameters = self._previous
-            rows = self.problem.rows
-            values = rows.matrix[:, : len(before)] @ before
-            was_outside = bool((((values < rows.lower) | (values > rows.upper)) & self._can_measure).any())
-            measured = residual_of(self.problem, before, held, x, parameters)[0]
-            if known and np.isfinite(measured).all():
-                each = self._each_mode(np.concatenate([before, held]), parameters)
-                self._belief = self._evidence.weigh(prior, each, measured), on_map
-        self._back_off.update(x, prior[self._belief[0].argmax()] < c.UNANNOUNCED, was_outside)
+        evidence.mix(last[0] if last else 0 * prior, prior)
+        miss = problem.difference(x, problem.next_state(*acted, parameters))
+        measured, leverage = (
+            values.full().ravel() for values in inversion(problem)(*acted, parameters, miss)
+        )
+        linked = linked and bool(np.isfinite(measured).all())
+        if linked:
+            z = np.concatenate(acted)
+            each, push = self._each_mode(z, parameters), self._push(z, parameters)
+            self._belief = evidence.weigh(prior, each, measured, leverage, push), on_map
+        evidence.linked = linked
+        values = rows.matrix[:, : len(before)] @ before
+        was_outside = (
+            self._previous is not None
+            and (((values < rows.lower) | (values > rows.upper)) & self._can_measure).any()
+        )
+        self._back_off.update(x, prior[self._belief[0].argmax()] < c.UNANNOUNCED, bool(was_outside))
 
-    def _residual(self, z: Array, parameters: Array, chances: Array, least: float) -> tuple[Residual, Array]:
-        """The residual at a point, and its surprise."""
+    def _residual(
+        self, z: Array, parameters: Array, chances: Array, least: float, ahead: int
+    ) -> tuple[Residual, Array]:
+        """The residual at a point, `ahead` steps from now, and its surprise."""
         if not self._learnt:
             nothing = np.zeros(len(self.problem.rates))
             return Residual(nothing, nothing, np.zeros(len(feature_indices(self.problem)))), nothing
         least = least if self.settings.doubt else np.inf
         residual, surprise = mixture(self._each_mode(z, parameters), chances, least, self._risk.least)
-        residual = self._evidence.corrected(residual, self.settings.doubt)
+        owners = [rate for rate, inputs in enumerate(self.problem.gp_indices) for _ in inputs]
+        residual = self._evidence.corrected(
+            residual, self._push(z, parameters), ahead, owners, self.settings.doubt
+        )
         return dataclasses.replace(residual, slope=residual.slope * self.settings.slope), surprise
 
     def _chances(self, z: Array, parameters: Array) -> Array:
@@ -230,7 +262,8 @@ class Step:
         chances = self._chances(z, parameters) if self._learnt else np.ones((len(z), 1))
         # After stage 0 the plan can still be changed once the evidence is in, so fewer modes count.
         least = [self._risk.negligible] + [max(self._risk.negligible, c.UNLIKELY)] * (len(z) - 1)
-        stages, surprise = zip(*map(self._residual, z, parameters, chances, least), strict=True)
+        ahead = range(delay_steps(self.problem), delay_steps(self.problem) + len(z))
+        stages, surprise = zip(*map(self._residual, z, parameters, chances, least, ahead), strict=True)
         residuals = Residual(*map(np.array, zip(*map(dataclasses.astuple, stages), strict=True)))
         return chances.argmax(axis=1), residuals, np.maximum(surprise, surprise[0])
 
@@ -238,13 +271,23 @@ class Step:
         """The standard deviation of each input and then each row, at stages 0 to N."""
         problem, N, nx = self.problem, self.problem.horizon, self.problem.nx
         rows = np.vstack([np.eye(nx + problem.nu)[nx:], problem.rows.matrix[:, : nx + problem.nu]])
-        if not (self._learnt and self.settings.shrink):
+        if not self._shrinks:
             return np.zeros((N + 1, len(rows)))
         given = (z[:, :nx], z[:, nx:], parameters, residuals.mean, residuals.slope)
         derivatives = stage_derivatives(problem)(*(values.T for values in given))
         A, B, E = (np.stack(np.hsplit(matrix.full(), N)) for matrix in derivatives)
         transition = A + B @ margins.feedback_gain(problem)
-        covariance = margins.covariances(problem, transition, E, residuals.variance, self.model.correlation)
+        lasting = list(islice(self._evidence.lasting(), delay_steps(problem) + N))
+
+        def noise(k: int, count: int) -> Array:
+            if not self.settings.correction:
+                return residuals.variance[k] * margins.counted(self.model.correlation, count)
+            white = self._evidence.white(residuals.variance[k])
+            return white * margins.counted(self._disturbance.correlation, count) + lasting[count]
+
+        covariance = np.array(
+            margins.propagate(problem, transition, E, noise, np.diag(self._state_noise**2), A[0])
+        )
         deviations = margins.deviations_of(problem, rows, covariance)
         one_step = np.einsum("kjr,kr->kj", (rows[:, :nx] @ E) ** 2, surprise)
         deviations[1:] = np.sqrt(deviations[1:] ** 2 + one_step)
@@ -263,7 +306,7 @@ class Step:
             [np.where(applies, rows.lower + inset, -np.inf), np.where(applies, rows.upper - inset, np.inf)]
         )
         squeezed = self._pressed = False
-        if not (self._learnt and self.settings.shrink):
+        if not self._shrinks:
             return inputs, sides, squeezed
         values = planned @ rows.matrix[:, : planned.shape[1]].T
         spare = self._risk.spare(self._first_chances)

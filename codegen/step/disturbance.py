@@ -39,6 +39,10 @@ class Disturbance:
     retained: Array
     stray: Array
     """In the same units, the variance that the errors of all other states add to a residual."""
+    leverage: Array
+    """That at which the GPs' variance holds, where it varies. With less, a residual is noisier."""
+    spread: Array
+    """The RMS of the residual over all modes."""
     weight: Array
     """The power on the likelihood: below 1 where errors are correlated in a way that no gust describes."""
     correlation: Array
@@ -62,6 +66,8 @@ class Disturbance:
             flaws.offset,
             flaws.gain,
             *_noise_in_residuals(expand(user), estimate_noise(model, user) ** 2),
+            leverage=getattr(flaws, "leverage", 0 * flaws.gain),
+            spread=model.spread,
             weight=np.where(gusty, 1.0, model.evidence_weight),
             correlation=np.where(gusty, 1.0, model.correlation),
             delay=np.round(flaws.delay / user.dt, 9),

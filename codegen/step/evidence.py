@@ -1,50 +1,141 @@
-"""What a measured residual says about the mode."""
+"""What measured residuals say: about the mode, about gusts and drift, and about the learnt model itself."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...runtime.result import Array
-from ..model import Model
 from . import constants as c
+from .disturbance import GAIN, GUST, OFFSET, Disturbance
+from .guard import Guard
+from .kalman import Filters, NoiseFinder, aged
 from .modes import Residual
 
 
 class Evidence:
-    """The probability that no mode holds, and what the modes miss."""
+    """An interacting multiple-model filter: one Kalman filter for each mode, and one for an unknown mode."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.unknown = model, 0.0
-        self.offset, self.scatter, self.level = np.zeros((3, len(model.problem.rates)))
+    def __init__(self, disturbance: Disturbance, modes: int, dt: float, horizon: int) -> None:
+        rates = len(disturbance.gust_share)
+        self.model, self.dt = disturbance, dt
+        self.known, self.steady = Filters(modes, rates, 4, 1.0), Filters(1, rates, 2, 0.0)
+        self.finder, self.guard = NoiseFinder(rates), Guard(rates, horizon)
+        self.linked = False
+        """The last residual ended where the next one starts."""
+        self.tracked = np.zeros((rates, 4))
+        """The filters' state, averaged over the modes."""
+        self.loading = np.zeros((rates, 4))
+        """What a unit of each state added to the last residual."""
+        self.loading[:, OFFSET] = disturbance.offset
+        self.unknown = 0.0
+        self.offset, self.scatter = np.zeros((2, rates))
+        """The running mean of what the model in use misses, and the variance about that."""
 
-    def _likelihood(self, score: Array | float) -> Array:
-        return np.exp(np.clip(self.model.evidence_weight * score, c.LOWEST_SCORE, c.HIGHEST_SCORE))
+    def mix(self, belief: Array, prior: Array) -> None:
+        """The part of a mode's probability that has come from other modes brings their state with it."""
+        chances = _contradicted(prior)
+        own = np.minimum(belief, chances) / chances
+        self.known.mean = self.tracked + own[:, None, None] * (self.known.mean - self.tracked)
 
-    def weigh(self, prior: Array, each: Residual, measured: Array) -> Array:
+    def weigh(self, prior: Array, each: Residual, measured: Array, leverage: Array, push: Array) -> Array:
         """The belief about the modes after a residual."""
-        score = -((measured - each.mean) ** 2 / each.variance + np.log(each.variance)).sum(axis=1) / 2
-        miss, variance, change = measured - prior @ each.mean, prior @ each.variance, measured - self.level
-        wide, narrow = self.model.spread**2 + c.OUTLIER**2 * variance, (1 + c.LEVEL_GAIN / 2) * variance
-        wild = self._likelihood(-(np.log(1 + miss**2 / wide) + np.log(wide) / 2).sum() - score.max())
-        steady = self._likelihood(-(change**2 / narrow + np.log(narrow)).sum() / 2 - score.max())
-        self.level += np.clip((change**2 / narrow / c.OUTLIER**2) ** 2, c.LEVEL_GAIN, 1) * change
-        likelihood = self._likelihood(score - score.max())
-        chances = (1 - c.CONTRADICTION) * prior + c.CONTRADICTION / len(prior)
-        rival = float(np.maximum(chances, c.UNLIKELY) @ likelihood)
-        odds = min(float((1 - c.STEADY) * wild + c.STEADY * steady) / rival, c.UNKNOWN_ODDS)
-        onset = self.unknown * (1 - c.UNKNOWN_END) + (1 - self.unknown) * c.UNKNOWN_ONSET
-        self.unknown = onset * odds / (onset * odds + 1 - onset)
-        ignored = max(c.UNKNOWN_DISTRUST * self.unknown, min(1, float(wild) / c.UNKNOWN_ODDS))
-        belief = prior + (1 - ignored) * (chances * likelihood / (chances @ likelihood) - prior)
-        most = c.OUTLIER * np.sqrt(wide)
-        error = np.clip(measured - self.offset - belief @ each.mean, -most, most)
-        gain = min(c.LEVEL_GAIN, self.model.problem.dt / c.OFFSET_TIME)
+        model, known, steady = self.model, self.known, self.steady
+        expected, variance = prior @ each.mean, prior @ each.variance
+        noise, stray = model.noise / leverage**2, model.stray / leverage**2
+        stray = stray + variance * np.maximum((model.leverage / leverage) ** 2 - 1, 0)
+        noise = np.maximum(noise, self.finder.update(measured - expected, variance + stray + 2 * noise))
+        if not self.linked:
+            known.renew(noise)
+            steady.renew(noise)
+
+        # Each known mode.
+        h = np.column_stack(
+            [-model.retained, np.sqrt(model.gust_share * variance), model.offset, model.gain * push]
+        )
+        known.mean, known.covariance = known.mean * model.decay, aged(known.covariance, model.decay)
+        white = (1 - model.gust_share) * each.variance + stray
+        errors = measured - each.mean - (known.mean * h).sum(axis=-1)
+        variances = known.variance(h) + noise + white
+        scores = -(errors**2 / variances + np.log(variances)) @ model.weight / 2
+        most = c.OUTLIER * np.sqrt(variances)
+        known.update(h, noise, np.clip(errors, -most, most) / variances, prior @ variances)
+
+        # An unknown mode is wild: a wide bell about what was expected. Or it is steady: a narrow one about
+        # the level of the last residuals. That finds one that is never far from a known one, yet is none.
+        wide = model.spread**2 + c.OUTLIER**2 * (prior @ variances)
+        wild = -(np.log(1 + (prior @ errors) ** 2 / wide) + np.log(wide) / 2) @ model.weight
+        level, gain = self._follow_level(measured, variance, stray, noise)
+        belief = self._believe(prior, *(_likelihood(s - scores.max()) for s in (scores, wild, level)))
+
+        before, self.loading = self._slow(push), h
+        self.guard.update(measured, expected + before, prior @ white, noise, h[:, GUST] ** 2)
+        self.tracked = np.einsum("m,mri->ri", belief, known.mean)
+        most, gain = c.OUTLIER * np.sqrt(wide), np.minimum(gain, min(c.LEVEL_GAIN, self.dt / c.OFFSET_TIME))
+        error = np.clip(
+            measured - self.guard.share * (belief @ each.mean + self._slow(push)) - self.offset, -most, most
+        )
         self.offset += gain * error
-        self.scatter += gain / 2 * (error**2 - self.scatter)
+        self.scatter += gain / 2 * (error**2 - stray - (1 + model.retained**2) * noise - self.scatter)
         return belief
 
-    def corrected(self, residual: Residual, doubt: bool) -> Residual:
-        """A residual with what the modes miss."""
-        unknown = self.unknown if doubt else float(self.unknown > 0.5)
-        missed = c.UNKNOWN_WIDENING * residual.variance + self.scatter + (1 - unknown) * self.offset**2
-        return Residual(
-            residual.mean + unknown * self.offset, residual.variance + unknown * missed, residual.slope
-        )
+    def _follow_level(
+        self, measured: Array, variance: Array, stray: Array, noise: Array
+    ) -> tuple[float, Array]:
+        """The steady unknown mode's log-likelihood, and its filter's gain. Its level is a random walk."""
+        steady, h = self.steady, np.column_stack([-self.model.retained, np.ones(len(measured))])
+        steady.covariance[:, 1, 1] += c.LEVEL_GAIN**2 / (1 - c.LEVEL_GAIN) * variance
+        error = measured - (steady.mean[0] * h).sum(axis=-1)
+        total = steady.variance(h) + noise + variance + stray
+        score = -(error**2 / total + np.log(total)) @ self.model.weight / 2
+        jump = np.maximum(error**2 - c.OUTLIER**2 * total, 0)  # the level follows an outlier at once
+        steady.covariance[:, 1, 1] += jump
+        return score, steady.update(h, noise, error[None] / (total + jump), total + jump)[:, 1]
+
+    def _believe(self, prior: Array, likelihood: Array, wild: Array, steady: Array) -> Array:
+        chances = _contradicted(prior)
+        rival = np.maximum(chances, c.UNLIKELY) @ likelihood  # a mode that fits wins, whatever the map says
+        odds = min(float(((1 - c.STEADY) * wild + c.STEADY * steady) / rival), c.UNKNOWN_ODDS)
+        onset = self.unknown * (1 - c.UNKNOWN_END) + (1 - self.unknown) * c.UNKNOWN_ONSET
+        self.unknown = onset * odds / (onset * odds + 1 - onset)
+        # A residual that no mode explains says nothing about which of them holds.
+        ignored = max(c.UNKNOWN_DISTRUST * self.unknown, min(1, float(wild) / c.UNKNOWN_ODDS))
+        return prior + (1 - ignored) * (chances * likelihood / (chances @ likelihood) - prior)
+
+    def _slow(self, push: Array) -> Array:
+        """What the drift adds to a residual."""
+        gain = np.clip(self.model.gain * self.tracked[:, GAIN], -c.LARGEST_GAIN, c.LARGEST_GAIN)
+        return self.model.offset * self.tracked[:, OFFSET] + gain * push
+
+    def corrected(
+        self, residual: Residual, push: Array, ahead: int, owners: list[int], doubt: bool
+    ) -> Residual:
+        """The residual `ahead` steps from now, with what is tracked. `owners` are the slopes' rates."""
+        unknown, share = self.unknown if doubt else float(self.unknown > 0.5), self.guard.share
+        standing_in = np.maximum(unknown, 1 - share)
+        gust = self.loading[:, GUST] * self.tracked[:, GUST] * self.model.decay[:, GUST] ** (ahead + 1)
+        mean = share * (residual.mean + self._slow(push)) + gust + standing_in * (self.offset - gust)
+        missed = c.UNKNOWN_WIDENING * residual.variance + np.maximum(self.scatter, 0)
+        variance = residual.variance + unknown * (missed + (1 - unknown) * self.offset**2)
+        return Residual(mean, variance, share[owners] * residual.slope)
+
+    def lasting(self) -> Iterator[Array]:
+        """By how much each further step raises the variance of the sum of the errors in gust and drift."""
+        h, decay = self.loading[:, GUST:], self.model.decay[:, GUST:]
+        covariance, with_sum = self.known.covariance[:, GUST:, GUST:], np.zeros(h.shape)
+        while True:
+            covariance = aged(covariance, decay)
+            with_error = np.einsum("rij,rj->ri", covariance, h)
+            yield np.maximum((h * (with_error + 2 * with_sum)).sum(axis=1), 0)
+            with_sum = decay * (with_sum + with_error)
+
+    def white(self, variance: Array) -> Array:
+        """What is left of a stage's variance without the gust."""
+        return np.maximum(variance - self.loading[:, GUST] ** 2, (1 - self.model.gust_share) * variance)
+
+
+def _contradicted(prior: Array) -> Array:
+    return (1 - c.CONTRADICTION) * prior + c.CONTRADICTION / len(prior)
+
+
+def _likelihood(score: Array) -> Array:
+    return np.exp(np.clip(score, c.LOWEST_SCORE, c.HIGHEST_SCORE))

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..problem import Problem
+from ..problem.expansion import Expanded, source_of
+from ..problem.push import input_push
 from ..problem.residual import feature_values, stage_step
 from ..problem.tracing import symbols
 
@@ -22,12 +24,21 @@ def stage_derivatives(problem: Problem) -> ca.Function:
     return ca.Function("stage_derivatives", [x, u, p, mean, slope], derivatives)
 
 
-def noisy_rows(problem: Problem) -> NDArray[np.bool_]:
-    """The rows that any noise can reach, wherever the plan is."""
+@lru_cache(maxsize=16)
+def stage_push(problem: Problem) -> ca.Function:
+    """(x, u, parameters) -> `input_push`, for an expanded problem."""
+    user, (x, u, p) = source_of(problem), symbols(*problem.sizes)
+    acting = problem._acting(x, u) if isinstance(problem, Expanded) else u
+    push = input_push(user)(x[: user.nx], acting, p[: user.sizes[2], 0])
+    return ca.Function("stage_push", [x, u, p], [ca.densify(push)])
+
+
+def noisy_rows(problem: Problem, uncertain: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The rows that any noise can reach, wherever the plan is. `uncertain` marks the noisy estimates."""
     if problem.controller.feedback:
-        return np.full(len(problem.rows.names), bool(problem.rates))
+        return np.full(len(problem.rows.names), bool(problem.rates) or uncertain.any())
     A, _, E = (ca.DM(stage_derivatives(problem).sparsity_out(i), 1).full() > 0 for i in range(3))
-    reached = E.any(axis=1)
+    reached = E.any(axis=1) | uncertain
     for _ in range(problem.nx):
         reached = reached | A @ reached
     return np.asarray((problem.rows.matrix[:, : problem.nx] != 0) @ reached)

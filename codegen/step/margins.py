@@ -19,27 +19,41 @@ def feedback_gain(problem: Problem) -> Array:
     return regulator(problem).gain if problem.controller.feedback else np.zeros((problem.nu, problem.nx))
 
 
-def transitions(problem: Problem, xs: Array, us: Array, mean: Array | None = None) -> tuple[Array, Array]:
-    """A + B K [N, nx, nx] and E [N, nx, rates] at each input of a trajectory, with the residual at `mean`."""
+def linearised(
+    problem: Problem, xs: Array, us: Array, mean: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """A, B and E, each [N, nx, ...], at each input of a trajectory, with the residual at `mean`."""
     mean = np.zeros((len(us), len(problem.rates))) if mean is None else mean
     _, *derivatives = sensitivities(problem)(xs[: len(us)].T, us.T, problem.parameter_values, mean.T)
     A, B, E = (np.stack(np.hsplit(matrix.full(), len(us))) for matrix in derivatives)
+    return A, B, E
+
+
+def transitions(problem: Problem, xs: Array, us: Array, mean: Array | None = None) -> tuple[Array, Array]:
+    """A + B K [N, nx, nx] and E [N, nx, rates] along a trajectory."""
+    A, B, E = linearised(problem, xs, us, mean)
     return A + B @ feedback_gain(problem), E
 
 
 def propagate(
-    problem: Problem, transition: Any, gain: Any, noise: Callable[[int, int], Any], start: Any
+    problem: Problem,
+    transition: Any,
+    gain: Any,
+    noise: Callable[[int, int], Any],
+    start: Any,
+    first: Any = None,
 ) -> list[Any]:
     """The state covariance at stages 0 to N, from `start` now. All may be arrays or CasADi symbols.
 
     S+ = F S F' + E diag(noise) E', with F = transition[k] and E = gain[k]. The steps of the actuation delay
-    come first, and count as stage 0. `noise(k, n)` is what stage k adds after n earlier steps.
+    come first, and count as stage 0. `noise(k, n)` is what stage k adds after n earlier steps. `first` is F
+    for the very first step, in which no feedback can answer the estimate's error.
     """
 
     def advance(covariance: Any, k: int, count: int) -> Any:
-        added = noise(k, count)
+        added, F = noise(k, count), transition[k] if count or first is None else first
         diagonal = np.diag(added) if isinstance(added, np.ndarray) else ca.diag(added)
-        return transition[k] @ covariance @ transition[k].T + gain[k] @ diagonal @ gain[k].T
+        return F @ covariance @ F.T + gain[k] @ diagonal @ gain[k].T
 
     waiting = delay_steps(problem)
     for count in range(waiting):
@@ -57,13 +71,25 @@ def counted(correlation: Array | float, count: int) -> Array:
 
 
 def covariances(
-    problem: Problem, transition: Array, gain: Array, variance: Array, correlation: Array | float = 1.0
+    problem: Problem,
+    transition: Array,
+    gain: Array,
+    variance: Array,
+    correlation: Array | float = 1.0,
+    state_noise: Array | None = None,
+    first: Array | None = None,
 ) -> Array:
-    """The state covariance at each stage, [N + 1, nx, nx], from a state that is known."""
-    start = np.zeros((problem.nx, problem.nx))
+    """The state covariance at each stage, [N + 1, nx, nx]. `state_noise` is by default as declared."""
+    declared = [problem.state_noise.get(name, 0.0) for name in problem.states]
+    start = np.diag(np.square(declared if state_noise is None else state_noise))
     return np.array(
-        propagate(problem, transition, gain, lambda k, n: variance[k] * counted(correlation, n), start)
+        propagate(problem, transition, gain, lambda k, n: variance[k] * counted(correlation, n), start, first)
     )
+
+
+def _along(problem: Problem, xs: Array, us: Array, variance: Array, correlation: Array | float) -> Array:
+    A, B, E = linearised(problem, xs, us)
+    return covariances(problem, A + B @ feedback_gain(problem), E, variance, correlation, first=A[0])
 
 
 def directions(problem: Problem, rows: Array) -> Array:
@@ -72,7 +98,7 @@ def directions(problem: Problem, rows: Array) -> Array:
 
 
 def deviations_of(problem: Problem, rows: Array, covariance: Array) -> Array:
-    """sqrt(h' S h) for rows h over [x; u] at each stage, [N + 1, rows]. Stage 0 is certain."""
+    """sqrt(h' S h) for rows h over [x; u] at each stage, [N + 1, rows]. Stage 0 is not shrunk."""
     h = directions(problem, rows)
     result = np.sqrt(np.maximum(((h @ covariance) * h).sum(axis=-1), 0.0))
     result[0] = 0.0
@@ -83,7 +109,7 @@ def deviations(
     problem: Problem, xs: Array, us: Array, variance: Array, correlation: Array | float = 1.0
 ) -> Array:
     """The standard deviation of each of the problem's rows along a trajectory, [N + 1, rows]."""
-    covariance = covariances(problem, *transitions(problem, xs, us), variance, correlation)
+    covariance = _along(problem, xs, us, variance, correlation)
     return deviations_of(problem, problem.rows.matrix, covariance)
 
 
@@ -91,7 +117,7 @@ def input_deviations(
     problem: Problem, xs: Array, us: Array, variance: Array, correlation: Array | float = 1.0
 ) -> Array:
     """How far the feedback moves each input, [N, nu]; zero without `feedback`."""
-    covariance = covariances(problem, *transitions(problem, xs, us), variance, correlation)
+    covariance = _along(problem, xs, us, variance, correlation)
     return deviations_of(problem, np.eye(problem.nx + problem.nu)[problem.nx :], covariance)[:-1]
 
 

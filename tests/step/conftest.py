@@ -1,5 +1,7 @@
 """Models with known modes, and their exports."""
 
+import shlex
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
 from hgpmpc.codegen.gp.samples import Samples
 from hgpmpc.runtime import Controller
+from hgpmpc.runtime.library import find_compiler
 
 
 @pytest.fixture(scope="session")
@@ -26,7 +29,14 @@ def model_of():
 
 @pytest.fixture(scope="session")
 def controller_of(tmp_path_factory):
+    """Export a model and load it. It is compiled without optimisation, which is several times quicker."""
+    compiler = shlex.join(find_compiler() or ["cc"])
+
     def make(model, precision="double"):
-        return Controller.load(export(model, tmp_path_factory.mktemp("export"), precision=precision).folder)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("CC", shlex.join(["sh", "-c", f'exec {compiler} "$@" -O0', "cc"]))
+            return Controller.load(
+                export(model, tmp_path_factory.mktemp("export"), precision=precision).folder
+            )
 
     return make

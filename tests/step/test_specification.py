@@ -1,10 +1,13 @@
 """The generated C against the NumPy step, along closed-loop runs that meet everything that it can meet."""
 
+import dataclasses
+
 import casadi as ca
 import numpy as np
 import pytest
 
 from hgpmpc.codegen import ControllerSettings, Limit, Problem, load_problem
+from hgpmpc.codegen.model import Model
 from hgpmpc.codegen.problem.trim import regulator
 from hgpmpc.codegen.step.shadow import Shadow
 from hgpmpc.sim.examples import example_file
@@ -33,6 +36,7 @@ SLED = Problem(
     limits=[Limit({"v": 1}, upper=0.3, terminal=True)],
     residuals={"drag": ["air"], "heading": ["turn"]},
     map_over=["x"],
+    state_noise={"x": 0.002},
 )
 
 
@@ -92,7 +96,19 @@ def test_the_c_poses_the_specified_problem_in_every_example(name, model_of, cont
 
 @pytest.fixture(scope="module")
 def sled(model_of, controller_of):
+    """Its model has every flaw that `fit` can find."""
     model = fitted(model_of, SLED)
+    found = {
+        "state_noise": [0, 0.001, 0],
+        "gust_share": [0, 0.5],
+        "gust_time": [0, 0.4],
+        "offset": [0.02, 0.02],
+        "gain": [0.03, 0.05],
+        "delay": [0.03, 0.12],
+        "lag": [0, 0.05],
+    }
+    flaws = dataclasses.replace(model.flaws, drift_time=20.0, **{k: np.array(v) for k, v in found.items()})
+    model = model.replace(flaws=flaws)
     return controller_of(model), model
 
 
@@ -117,6 +133,17 @@ def test_so_it_does_under_feedback(sled, controller_of):
     fly(shadow, 20)
     assert_agrees(shadow)
     assert (shadow.posed.data.input_upper[1:, 0] < 4).all()
+
+
+def test_so_it_does_with_a_noisy_estimate_and_nothing_learnt(controller_of):
+    problem = SLED.replace(dynamics=lambda x, u, p: ca.vertcat(x[1], u), residuals={})
+    shadow = Shadow(controller_of(Model.nominal(problem)), Model.nominal(problem))
+    shadow.controller.configure(focus_risk=False)
+    shadow = Shadow(shadow.controller, Model.nominal(problem))
+    for _ in range(3):
+        shadow.step([0, 0, 0], [0, 0, 0])
+    assert_agrees(shadow)
+    assert shadow.posed.data.row_upper[1, 0] < 0.05 - 2 * 0.002
 
 
 def test_a_controller_that_poses_another_problem_is_found_out(sled):
