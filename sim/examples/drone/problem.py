@@ -48,8 +48,8 @@ problem = Problem(
     lag=dict.fromkeys(["roll_rate", "pitch_rate", "yaw_rate"], RATE_LAG),
     state_noise=NOISE,
     weights={
-        **{"x": 50, "y": 50, "z": 50, "vx": 3, "vy": 3, "vz": 3, "qx": 4, "qy": 4, "qz": 40},
-        **{"thrust": 1, "roll_rate": 1, "pitch_rate": 1, "yaw_rate": 1},
+        **{"x": 100, "y": 100, "z": 100, "vx": 4, "vy": 4, "vz": 4, "qx": 1, "qy": 1, "qz": 40},
+        **{"thrust": 0.05, "roll_rate": 0.2, "pitch_rate": 0.2, "yaw_rate": 1},
     },
     bounds={
         **{"clearance": (0.6, None), "z": (0.3, 4)},
@@ -109,18 +109,25 @@ class Hummingbird:
         return self.true_state + np.r_[self.random.normal(0, list(NOISE.values())), np.zeros(4)]
 
 
-def figure8(duration, laps, length, width, height):
-    """From rest to rest, 2 m above the ground."""
-    s = np.linspace(0, 1, 401)
-    phase = 2 * np.pi * laps * (s - np.sin(2 * np.pi * s) * np.cos(np.pi * s) ** 4 / (2 * np.pi))
-    x, y, z = length * np.sin(phase), width * np.sin(2 * phase), 2 + height * np.sin(3 * phase)
-    return Route({"t": duration * s, "x": x, "y": y, "z": z, "qz": 0 * s}, follow=True)
+def figure8(share, laps=1, width=1.5, height=0.0):
+    """The position after a share of the time: from rest to rest, 2 m above the ground."""
+    phase = laps * (2 * np.pi * share - np.sin(2 * np.pi * share) * np.cos(np.pi * share) ** 4)
+    return {"x": 4 * np.sin(phase), "y": width * np.sin(2 * phase), "z": 2 + height * np.sin(3 * phase)}
 
 
-# The ball hangs above the lap's long axis, and sweeps through its crossing.
-ball = {"ball_x": lambda t: 2.5 * np.cos(np.pi * t / 4), "ball_y": 0.2, "ball_z": 2.15}
+share = np.linspace(0, 1, 241)  # a row for each step of a lap
+lap = Route({"t": 12 * share, **figure8(share), "qz": 0 * share}, follow=True)
+practice = Route({"t": 18 * share, **figure8(share, 2, 1.7, 0.4), "qz": 0 * share}, follow=True)
+
+# One ball swings through the lap's crossing. Another closes in, and then keeps 0.35 m from the reference.
+crossing = {"ball_x": lambda t: 2.5 * np.cos(np.pi * t / 4), "ball_y": 0.2, "ball_z": 2.15}
+beside = {"x": 0.25, "y": 0.2, "z": 0.15 + np.exp(-12 * share)}
+escort = {f"ball_{axis}": path + beside[axis] for axis, path in figure8(share).items()}
 
 scenario = Scenario(
-    training=[Run(figure8(18, 2, 4, 1.7, 0.4), Hummingbird(), name="air")],
-    runs=[Run(figure8(12, 1, 4, 1.5, 0), Hummingbird(), name="lap with the ball", parameters=ball)],
+    training=[Run(practice, Hummingbird(), name="air")],
+    runs=[
+        Run(lap, Hummingbird(), name="a ball crosses", parameters=crossing),
+        Run(lap, Hummingbird(), name="a ball keeps too near", parameters=escort),
+    ],
 )
