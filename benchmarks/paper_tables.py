@@ -87,7 +87,9 @@ def fly_job(setting: Setting, jobs: list[Job], index: int) -> dict[str, float]:
         controller.close()
     return {
         "cost": flight.cost,
-        "time": float(np.mean([result.time for result in flight.results])),
+        "time": float(
+            np.mean(getattr(controller, "solve_times", [result.time for result in flight.results]))
+        ),
         "broken": flight.broken_steps,
         "unsolved": sum(not status.solved for status in flight.statuses),
     }

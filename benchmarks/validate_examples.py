@@ -17,7 +17,7 @@ from hgpmpc.sim.scenario.logs import pilot_run, training_flights
 from hgpmpc.sim.study import flight_samples
 from hgpmpc.sim.validation import Options, Validation, Verdict, validate
 
-SIMULATED = ("planar", "quad2d", "rover", "quad3d")
+SIMULATED = ("planar", "quad2d", "rover", "quad3d", "drone", "racecar")
 # For each real robot: the logs to fit on, and one to replay. "{0}" is the data folder.
 RECORDED = {
     "crazyflie": (
@@ -53,12 +53,13 @@ def learn(name: str) -> Model:
         return fit(problem, samples)[0]
     flights = training_flights(problem, names["scenario"])
     model, _ = fit(problem, [flight_samples(flight, key, labelled=True) for key, flight in flights.items()])
+    if not problem.map_over:
+        return model
     return update_map(model, flight_samples(pilot_run(problem, names["scenario"].runs[0], 0), "survey"))[0]
 
 
 def check(name: str, flags: argparse.Namespace) -> Validation:
-    sizes = {"seeds": 1, "samples": 4, "minlp_samples": 0} if flags.quick else {}
-    options = Options(**sizes, other_controller=name in RECORDED)
+    options = (Options.quick if flags.quick else Options)(other_controller=name in RECORDED)
     with tempfile.TemporaryDirectory() as scratch:
         out = export(learn(name), Path(scratch) / "out", flags.backend).folder
         if name in RECORDED:
@@ -70,7 +71,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=[*SIMULATED, *RECORDED])
     parser.add_argument("--backend", default="c", choices=["c", "acados"])
-    parser.add_argument("--quick", action="store_true", help="one seed, few samples and no MINLP")
+    parser.add_argument("--quick", action="store_true", help="as `hgpmpc validate --quick`")
     flags = parser.parse_args()
     rows, missed = [], []
     for name in flags.only or [*SIMULATED, *RECORDED]:

@@ -66,6 +66,8 @@ class ReferenceController(ABC):
         self._plan: Trajectory | None = None
         self._data: StageData | None = None
         self._last_input, self._squeezed = np.full(self.problem.nu, np.nan), False
+        self.solve_times: list[float] = []
+        """Seconds in each solve so far, without the NumPy step, which is written to be read and is slow."""
         self.solution: Solution | None = None
         """What the solver returned at the last step."""
 
@@ -136,7 +138,9 @@ class ReferenceController(ABC):
         status = Status.BAD_INPUT
         if usable:
             data, modes = self.state_problem(*arguments)
+            posed = time.perf_counter()
             solution, modes = self.solve(data, modes, self._guess(data))
+            self.solve_times.append(time.perf_counter() - posed)
             self.solution, iterations, status = solution, solution.iterations, self._status(data, solution)
             self._last_input = data.last_input
             if solution.solved:

@@ -55,8 +55,8 @@ class MinlpController(ReferenceController):
                 f"the MINLP's time limit must be above 0 seconds and at most a day, not {time_limit}"
             )
         require_bonmin()
-        super().__init__(model, problem, learnt=True, shrink=not shrink_inside)
-        self._inside = shrink_inside and problem.controller.shrink and self._learnt
+        self._inside = shrink_inside and problem.controller.shrink and bool(problem.rates)
+        super().__init__(model, problem, learnt=True, shrink=not self._inside)
         self._time_limit, self._free = time_limit, min(free_stages or problem.horizon, problem.horizon)
         self._solver: Bonmin | None = None
         if regions is None:
@@ -113,7 +113,7 @@ class MinlpController(ReferenceController):
                 variance = ca.vertcat(
                     hybrid_gp(self.model, self.expanded, stages, weights, variance=True), later
                 )
-                margin = row_margins(program, variance, self.model.correlation)
+                margin = row_margins(program, self.model, variance)
             closed = program.finish(residual, margin)
             self._solver = Bonmin(closed, program.discrete("chosen"), self._time_limit)
         return self._solver

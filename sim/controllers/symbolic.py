@@ -7,6 +7,7 @@ from ...codegen.model import Model
 from ...codegen.problem import Problem
 from ...codegen.problem.residual import sensitivities
 from ...codegen.step import margins
+from ...codegen.step.disturbance import estimate_noise
 from ...runtime.result import Array, StageData
 from .transcription import Trajectory, Transcription
 
@@ -46,20 +47,22 @@ def hybrid_gp(
     return ca.vertcat(*(weights[k, :] @ by_mode(signals[k, :].T) for k in range(signals.shape[0])))
 
 
-def row_margins(program: Transcription, variance: ca.SX, correlation: Array) -> ca.SX:
+def row_margins(program: Transcription, model: Model, variance: ca.SX) -> ca.SX:
     """Each row's margin at each stage, [N + 1, rows], for the residuals' variance [N, rates]."""
-    problem, transitions, gains = program.problem, [], []
+    problem, open_loop, transitions, gains = program.problem, [], [], []
     for k in range(program.horizon):
         stage = (table[k, :].T for table in (program.x, program.u, program.model_parameters))
         _, A, B, E = map(ca.sparsify, sensitivities(problem)(*stage, 0))
         transitions.append(A + B @ ca.sparsify(ca.DM(margins.feedback_gain(problem))))
+        open_loop.append(A)
         gains.append(E)
     covariances = margins.propagate(
         problem,
         transitions,
         gains,
-        lambda k, count: variance[k, :].T * margins.counted(correlation, count),
-        ca.SX(problem.nx, problem.nx),
+        lambda k, count: variance[k, :].T * margins.counted(model.correlation, count),
+        ca.SX(ca.sparsify(ca.DM(np.diag(estimate_noise(model, problem) ** 2)))),
+        open_loop[0],
     )
     directions = ca.sparsify(ca.DM(margins.directions(problem, problem.rows.matrix)))
     floor = 1e-6 * program.row_scale  # keeps the root smooth at zero
