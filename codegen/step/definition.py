@@ -25,7 +25,7 @@ from .back_off import BackOff
 from .disturbance import Disturbance, estimate_noise
 from .evidence import Evidence
 from .linear import noisy_rows, stage_derivatives, stage_push
-from .modes import Residual, carry, exact_gps, mixture
+from .modes import Belief, Residual, exact_gps, mixture
 from .risk import Risk, shrunk
 
 
@@ -80,8 +80,8 @@ class Step:
         self._evidence = Evidence(disturbance, len(self.model.modes), problem.dt, problem.horizon)
         self._back_off = BackOff(self.problem, self._noisy & self._can_measure)
         self._previous: tuple[Array, Array] | None = None  # the last state, and its parameters
-        self._prior: tuple[Array, Array] | None = None  # the belief there, and the map's
-        self._belief: tuple[Array, Array] | None = None  # the same, after the residual that followed
+        self._prior: Belief | None = None  # there
+        self._belief: Belief | None = None  # the same, after the residual that followed
         self._first_chances = np.zeros(0)
         self._pressed = False
 
@@ -104,7 +104,7 @@ class Step:
             z, now = np.concatenate([x, u]), self._parameters_at(begins)[0]
             if self._learnt and self._prior is None:
                 self._first_chances = self._look_up(z[None], now)[0]
-            chances = self._belief[0] if self._belief else self._first_chances
+            chances = self._belief.chances if self._belief else self._first_chances
             mean = self._residual(z, now, chances, c.UNLIKELY, ahead)[0].mean
             x = problem.wrap(x + lasts * (problem.next_state(x, u, now, mean) - x))
         if problem.delay > 0:
@@ -205,8 +205,8 @@ class Step:
         if self._belief is None:
             evidence.linked = False
             return
-        prior, on_map = self._belief
-        evidence.mix(last[0] if last else 0 * prior, prior)
+        prior = self._belief.chances
+        evidence.mix(last.chances if last else 0 * prior, prior)
         miss = problem.difference(x, problem.next_state(*acted, parameters))
         measured, leverage = (
             values.full().ravel() for values in inversion(problem)(*acted, parameters, miss)
@@ -215,14 +215,15 @@ class Step:
         if linked:
             z = np.concatenate(acted)
             each, push = self._each_mode(z, parameters), self._push(z, parameters)
-            self._belief = evidence.weigh(prior, each, measured, leverage, push), on_map
+            chances = evidence.weigh(prior, each, measured, leverage, push)
+            self._belief = dataclasses.replace(self._belief, chances=chances)
         evidence.linked = linked
         values = rows.matrix[:, : len(before)] @ before
         was_outside = (
             self._previous is not None
             and (((values < rows.lower) | (values > rows.upper)) & self._can_measure).any()
         )
-        self._back_off.update(x, prior[self._belief[0].argmax()] < c.UNANNOUNCED, bool(was_outside))
+        self._back_off.update(x, prior[self._belief.chances.argmax()] < c.UNANNOUNCED, bool(was_outside))
 
     def _residual(
         self, z: Array, parameters: Array, chances: Array, least: float, ahead: int
@@ -247,14 +248,12 @@ class Step:
         if ahead:  # the measured position comes before stage 0
             z = np.vstack([np.concatenate([self._previous[0], self._held]), z])
             parameters = np.vstack([self._previous[1], parameters])
-        on_map = self._look_up(z, parameters)
-        chances = on_map.copy()
-        if self._belief:
-            belief, before = self._belief
-            for k, here in enumerate(on_map):
-                belief = chances[k] = carry(belief, before, here, c.WARY if self._pressed else 1.0)
-                before = here
-        self._prior, self._first_chances = (chances[0], on_map[0]), chances[ahead]
+        beliefs, belief, fading = [], self._belief, c.WARY if self._pressed else 1.0
+        for here in self._look_up(z, parameters):
+            belief = belief and belief.carried(here, fading)
+            beliefs.append(belief or Belief(here, here, 0 * here))
+        chances = np.array([belief.chances for belief in beliefs])
+        self._prior, self._first_chances = beliefs[0], chances[ahead]
         return np.broadcast_to(chances[ahead:], (N, chances.shape[1]))
 
     def _forecast(self, z: Array, parameters: Array) -> tuple[NDArray[np.integer], Residual, Array]:

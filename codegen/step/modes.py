@@ -34,15 +34,27 @@ def exact_gps(model: Model, features: Array) -> Residual:
     return Residual(*(np.reshape(values, (len(model.modes), -1)) for values in (means, variances, slopes)))
 
 
-def carry(belief: Array, map_before: Array, map_now: Array, fading: float) -> Array:
-    """A belief, carried from one position to the next. One that equals the map's stays equal to it.
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """The modes' probabilities at a position, the map's there, and by how much the map's have just fallen."""
 
-    Only the map's own share of a mode follows the map. An override fades at `fading` times the usual pace.
-    """
-    drop, gain = np.maximum(map_before - map_now, 0), np.maximum(map_now - map_before, 0)
-    leaving = np.minimum(belief, map_before) * drop / np.where(drop > 0, map_before, 1.0)
-    belief = belief - leaving + (leaving.sum() * gain / gain.sum() if gain.sum() > LEAST_SHIFT else 0)
-    return belief + min(1, fading * (FORGETTING + BORDER_RESET * gain.sum())) * (map_now - belief)
+    chances: Array
+    on_map: Array
+    left: Array
+
+    def carried(self, on_map: Array, fading: float) -> "Belief":
+        """The belief at the next position. One that equals the map's stays equal to it.
+
+        Only the map's own share of a mode follows the map. An override fades at `fading` times the usual
+        pace. One for a mode that the map has just left is a border that lies further on, and ends at once.
+        """
+        drop, gain = np.maximum(self.on_map - on_map, 0), np.maximum(on_map - self.on_map, 0)
+        ending = self.left * np.maximum(self.chances - self.on_map, 0)
+        leaving = np.minimum(self.chances, self.on_map) * drop / np.where(drop > 0, self.on_map, 1.0)
+        arriving = leaving.sum() * gain / gain.sum() if gain.sum() > LEAST_SHIFT else 0
+        chances = self.chances - ending - leaving + ending.sum() * on_map + arriving
+        reset = min(1, fading * (FORGETTING + BORDER_RESET * gain.sum()))
+        return Belief(chances + reset * (on_map - chances), on_map, drop)
 
 
 def mixture(each: Residual, chances: Array, least: float, quantile: float) -> tuple[Residual, Array]:
