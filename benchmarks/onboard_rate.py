@@ -38,7 +38,7 @@ MISSED_SHARE = 0.001  # of the deadlines, on a general-purpose kernel
 def prepare(folder):
     """Fit and export the controller, and write the lap."""
     # At 100 Hz the example's gain would excite the vehicle's lightly damped rate loop, which no model has.
-    R = quad3d.problem.R * np.diag([1, 50, 50, 1])
+    R = quad3d.problem.R * np.diag([1, 25, 25, 1])
     problem = quad3d.problem.replace(dt=DT, horizon=HORIZON, weights=None, Q=quad3d.problem.Q, R=R)
     runs = [replace(run, plant=quad3d.Crazyflie(run.plant.where, DT)) for run in quad3d.scenario.training]
     flights = training_flights(problem.replace(horizon=2), Scenario(runs, training=runs))

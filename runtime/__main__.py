@@ -23,15 +23,9 @@ def _parse() -> argparse.Namespace:
     parser.add_argument("--address", help=HELP["address"])
     parser.add_argument("--option", action="append", default=[], help=HELP["option"])
     parser.add_argument("--map", type=Path, help=HELP["map"])
-    parser.add_argument("--runs", type=int, default=LoopSettings.runs, help=HELP["runs"])
-    parser.add_argument("--hold", type=float, default=LoopSettings.hold, help=HELP["hold"])
-    parser.add_argument("--max-age", type=float, help=HELP["max_age"])
-    parser.add_argument("--patience", type=float, default=LoopSettings.patience, help=HELP["patience"])
-    parser.add_argument("--max-error", type=float, default=LoopSettings.max_error, help=HELP["max_error"])
-    parser.add_argument(
-        "--max-distance", type=float, default=LoopSettings.max_distance, help=HELP["max_distance"]
-    )
-    parser.add_argument("--feedback", type=int, default=LoopSettings.feedback, help=HELP["feedback"])
+    for field in dataclasses.fields(LoopSettings):
+        flag, kind = f"--{field.name.replace('_', '-')}", int if field.type is int else float
+        parser.add_argument(flag, type=kind, default=field.default, help=HELP[field.name])
     parser.add_argument("--json", action="store_true", help="Print the result as one JSON object.")
     return parser.parse_args()
 
@@ -40,9 +34,7 @@ def main() -> int:
     """Exit codes: 1 for a flight cut short or a failed tool, 2 for bad input."""
     a = _parse()
     try:
-        settings = LoopSettings(
-            a.runs, a.hold, a.max_age, a.patience, a.max_error, a.max_distance, a.feedback
-        )
+        settings = LoopSettings(*(getattr(a, field.name) for field in dataclasses.fields(LoopSettings)))
         report = run_onboard(a.export, a.reference, a.logs, a.link, a.address, a.option, a.map, settings)
     except (InputError, ToolError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)

@@ -24,13 +24,14 @@ def command(
     patience: Annotated[float, typer.Option(help=HELP["patience"])] = LoopSettings.patience,
     max_error: Annotated[float, typer.Option(help=HELP["max_error"])] = LoopSettings.max_error,
     max_distance: Annotated[float, typer.Option(help=HELP["max_distance"])] = LoopSettings.max_distance,
+    max_swing: Annotated[float, typer.Option(help=HELP["max_swing"])] = LoopSettings.max_swing,
     feedback: Annotated[int, typer.Option(help=HELP["feedback"])] = LoopSettings.feedback,
     as_json: JsonFlag = False,
 ) -> None:
     """Fly an exported controller at its fixed rate, over a link to the vehicle."""
     from ...runtime.onboard import describe, run_onboard
 
-    settings = LoopSettings(runs, hold, max_age, patience, max_error, max_distance, feedback)
+    settings = LoopSettings(runs, hold, max_age, patience, max_error, max_distance, max_swing, feedback)
     report = run_onboard(export, reference, logs, link, address, option or [], map_file, settings)
     with contextlib.suppress(OSError):  # the terminal may be gone
         if as_json:

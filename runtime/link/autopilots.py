@@ -25,6 +25,12 @@ class Autopilot:
     timeout_name: str
     default_timeout: float
     hover_name: str
+    resumes = False
+    """Whether a setpoint ends the failsafe that the lack of them began."""
+    switch_time = 0.0
+    """Seconds for which body rates may stay in force after another kind of setpoint has come."""
+    tells_changes = False
+    """Whether a change of mode brings a heartbeat at once."""
 
     def __init__(self) -> None:
         self.parameters: dict[str, float] = {}
@@ -86,6 +92,8 @@ class Px4(Autopilot):
     streams = ("ESTIMATOR_STATUS", "ODOMETRY", "CURRENT_MODE")
     timeout_name, default_timeout, hover_name = "COM_OF_LOSS_T", 1.0, "MPC_THR_HOVER"
     wanted = (timeout_name, "COM_OBL_RC_ACT", "COM_RC_OVERRIDE", "COM_RCL_EXCEPT", hover_name)
+    resumes = True
+    switch_time = 0.6  # its commander chooses the control loops twice a second
 
     _OFFBOARD, _HOLD = 6, (4, 3)  # main modes, and a sub-mode
     _FATAL = {6: "terminates the flight", 7: "disarms in the air"}
@@ -116,6 +124,7 @@ class ArduCopter(Autopilot):
     streams = ("EKF_STATUS_REPORT",)
     timeout_name, default_timeout, hover_name = "GUID_TIMEOUT", 3.0, "MOT_THST_HOVER"
     wanted = ("GUID_OPTIONS", "ATC_ANGLE_BOOST", timeout_name, hover_name)
+    tells_changes = True
 
     _GUIDED, _GUIDED_NOGPS = 4, 20
     _THRUST_AS_THRUST = 8

@@ -8,20 +8,19 @@ never speaks after a silence, which would pull PX4 out of its failsafe. Arming a
 import contextlib
 import math
 import time
-from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from .hover import GRAVITY, HoverThrust
+from .hover import HoverThrust
 from .interface import Briefing, Fault, Observation, VehicleLink
-from .mavlink_channel import Channel
-from .mavlink_channel import open_port as _open_port
+from .mavlink_channel import PATIENCE, Channel
 from .mavlink_signals import COMMANDED, MEASURED, Signals
 from .options import positive, refuse_unknown
-from .pose import cos_tilt, euler_angles
+from .ports import open_port as _open_port
+from .setpoints import Setpoints
 from .telemetry import STATE_MESSAGES, Telemetry
 
 _NUMBERS = {"system": 0.0, "state_rate": 200.0, "baud": 921600.0, "wait": 10.0}
@@ -32,7 +31,6 @@ _SHORTEST_HOLD, _LONGEST_HOLD = 0.1, 6.0  # seconds
 _LONGEST_WATCH = 3.0  # seconds for which a vehicle that was taken over is watched
 _AT_REST = 0.2  # m/s
 _PROGRESS = 0.75  # seconds within which a braking vehicle must have slowed
-_CLIMB_DAMPING = 3.0  # 1/s
 
 
 def open_mavlink(
@@ -43,7 +41,7 @@ def open_mavlink(
         raise InputError(
             "the MAVLink link needs --address: udpin:HOST:PORT, udpout:HOST:PORT or a serial port"
         )
-    refuse_unknown(options, ("frame", "full_thrust", *_NUMBERS, *MEASURED, *COMMANDED), "MAVLink")
+    refuse_unknown(options, ("frame", "full_thrust", *_NUMBERS, *MEASURED, *COMMANDED), "the MAVLink link")
     signals = Signals.from_options(states, inputs, options)
     if "system" in options and options["system"].strip() not in map(str, range(1, 256)):
         raise InputError(f"--option system={options['system']}: expected a whole number from 1 to 255")
@@ -60,7 +58,7 @@ def open_mavlink(
 
 
 class MavlinkLink(VehicleLink):
-    """A `Link` over `port`, which has pymavlink's non-blocking `recv`, `write` and `close`."""
+    """A `Link` over `port`, which has a non-blocking `recv` and `write`, and `close`. `clock` is `time`."""
 
     def __init__(
         self, port: Any, signals: Signals, system: int = 0, state_rate: float = 200.0, clock: Any = None
@@ -72,11 +70,11 @@ class MavlinkLink(VehicleLink):
         self._briefing = Briefing(0.05, 0.1, None, lambda message: None)
         self._warned: set[str] = set()
         self._checked: tuple[dict[str, float], bool] = {}, False
-        self._hover = HoverThrust()
+        self._setpoints = Setpoints(self._channel)
         self._measured: np.ndarray | None = None
         self._sent: float | None = None  # when the last setpoint left, if the stream has not lapsed
         self._lapsed: float | None = None  # when it was found to have
-        self._in_control = self._engaged = self._lost = self._holding = False
+        self._in_control = self._engaged = self._lost = False
         self._interruptions = 0
 
     def wait_for_vehicle(self, seconds: float) -> bool:
@@ -90,7 +88,7 @@ class MavlinkLink(VehicleLink):
     def begin(self, briefing: Briefing) -> None:
         self._briefing = briefing
         if briefing.rest is not None:
-            self._hover = HoverThrust(self._signals.command(briefing.rest)[0])
+            self._setpoints.hover = HoverThrust(self._signals.command(briefing.rest)[0])
 
     def read(self) -> Observation | None:
         now = self._listen()
@@ -98,7 +96,7 @@ class MavlinkLink(VehicleLink):
         vehicle = self._channel.vehicle
         if vehicle is None or len(vehicle.newest) < len(STATE_MESSAGES):
             return None
-        self._check_settings(vehicle, now)
+        self._check_settings(vehicle)
         p, a = (vehicle.newest[name] for name in STATE_MESSAGES)
         self._measured = self._signals.measure(
             (p.x, p.y, p.z, p.vx, p.vy, p.vz),
@@ -106,8 +104,8 @@ class MavlinkLink(VehicleLink):
             self._measured,
         )
         fault = self._fault(vehicle, now)
-        if self._engaged and not self._holding and fault is None:
-            self._hover.take(p.time_boot_ms / 1000, p.vz, vehicle.resets)
+        if self._engaged and not self._setpoints.is_holding and fault is None:
+            self._setpoints.hover.take(p.time_boot_ms / 1000, p.vz, vehicle.resets)
         return Observation(
             x=self._measured[list(self._signals.measured)],
             time=min(p.local_time, a.local_time),
@@ -120,32 +118,13 @@ class MavlinkLink(VehicleLink):
 
     def send(self, u: np.ndarray) -> None:
         now, vehicle = self._time.monotonic(), self._channel.vehicle
-        if vehicle is None or not self._may_send(vehicle, now):
-            return
-        thrust, *rates = self._signals.command(u)
-        lean = cos_tilt(self._attitude(vehicle) or (1, 0, 0, 0))
-        self._hover.command(thrust * lean)
-        self._sent, self._holding = now, False
-        self._engaged = self._engaged or self._in_control
-        self._channel.send_rates(now, vehicle.autopilot.throttle(thrust, lean), rates)
+        if vehicle is not None and self._may_send(vehicle, now):
+            thrust, *rates = self._signals.command(u)
+            self._sent, self._engaged = now, self._engaged or self._in_control
+            self._setpoints.command(vehicle, now, thrust, rates)
 
     def hold(self) -> bool:
-        """Have the autopilot level the vehicle and, if it has a velocity to go by, brake it."""
-        now, vehicle = self._time.monotonic(), self._channel.vehicle
-        if vehicle is None or not self._may_send(vehicle, now):
-            return True
-        attitude, can_brake = self._attitude(vehicle), not vehicle.invalid(MEASURED)
-        if attitude is None:
-            self._channel.send_rates(now, self._hover.thrust, (0, 0, 0))
-        elif not (self._holding and can_brake):
-            # First in any case: it stays in force where the autopilot does not take the next.
-            throttle = self._hover.thrust * (1 + _CLIMB_DAMPING * self._sink_rate(vehicle, now) / GRAVITY)
-            self._channel.send_level(
-                now, min(1.0, max(throttle, 0.5 * self._hover.thrust)), euler_angles(attitude)[2]
-            )
-        if attitude is not None and can_brake:
-            self._channel.send_standstill(now)
-        self._sent, self._holding = now, True
+        self._hold(self._briefing.period)
         return True
 
     def close(self) -> None:
@@ -157,31 +136,37 @@ class MavlinkLink(VehicleLink):
             self._channel.vehicle = None
             self._port.close()
 
+    def _hold(self, period: float) -> bool:
+        """Send one of the holding setpoints that follow each other by `period`. False if none may be sent."""
+        now, vehicle = self._time.monotonic(), self._channel.vehicle
+        if vehicle is None or not self._may_send(vehicle, now):
+            return False
+        time_left = vehicle.heard + _LAPSED * self._longest_silence(vehicle) - now
+        self._sent = now
+        self._setpoints.hold(
+            vehicle, now, self._velocity(vehicle, now)[2], time_left * vehicle.clock.rate < 2 * period
+        )
+        return True
+
     def _hand_back(self, vehicle: Telemetry) -> None:
         """Hold until the vehicle is at rest. If it is not ours, watch it: within the timeout, the pilot can
         hand it back to a stream that has ended."""
         began = self._time.monotonic()
-        speeds: deque[float] = deque(maxlen=round(_PROGRESS / _TICK))
-        held = 0
+        speeds: list[float] = []
         while True:
             with contextlib.suppress(OSError, InputError):  # a port that cannot be read may still be written
                 self._channel.ask(self._listen())
             now, rate = self._time.monotonic(), vehicle.clock.rate
             if self._lost and vehicle.obeys(now) and vehicle.mode_time > max(began, self._lapsed or began):
                 self._lost, self._lapsed, self._sent = False, None, None
-            if self._may_send(vehicle, now):
-                self.hold()
-                held += 1
-                speeds.append(self._speed_left(vehicle, now))
-                stuck = (
-                    len(speeds) == speeds.maxlen
-                    and held * _TICK > 1.5 * _PROGRESS
-                    and speeds[-1] >= speeds[0]
-                )
-                done = held * _TICK >= _SHORTEST_HOLD and (speeds[-1] < _AT_REST or stuck)
-                if done or held * _TICK > _LONGEST_HOLD or not vehicle.newest:
+                self._setpoints.restart_hold()
+            if self._hold(_TICK):
+                speeds.append(math.hypot(*self._velocity(vehicle, now)) if vehicle.obeys(now) else 0.0)
+                if not vehicle.newest or (self._setpoints.can_stand and _has_braked(speeds)):
                     break
-            elif held or (now - began) * rate > min(vehicle.autopilot.timeout + 2 * _QUEUED, _LONGEST_WATCH):
+            elif speeds or (now - began) * rate > min(
+                vehicle.autopilot.timeout + 2 * _QUEUED, _LONGEST_WATCH
+            ):
                 return
             self._time.sleep(_TICK / rate)
         if (mode := vehicle.autopilot.rescue_mode()) and vehicle.obeys(now):
@@ -237,7 +222,7 @@ class MavlinkLink(VehicleLink):
             return Fault("invalid estimate", f"{autopilot.name} marks its {' and '.join(invalid)} as invalid")
         return None
 
-    def _check_settings(self, vehicle: Telemetry, now: float) -> None:
+    def _check_settings(self, vehicle: Telemetry) -> None:
         autopilot, gave_up = vehicle.autopilot, self._channel.gave_up
         if self._checked == (autopilot.parameters, gave_up) or self._briefing.rest is None:
             return
@@ -249,15 +234,14 @@ class MavlinkLink(VehicleLink):
             risks.append(
                 f"{autopilot.name} does not tell its {', '.join(autopilot.missing)}: check them yourself"
             )
+        if gave_up and not vehicle.is_prompt(PATIENCE):
+            risks.append(
+                f"{autopilot.name} tells its mode only once a second: a shorter takeover can go unnoticed"
+            )
         for risk in risks:
             if risk not in self._warned:
                 self._warned.add(risk)
                 self._briefing.warn(risk)
-
-    def _attitude(self, vehicle: Telemetry) -> tuple[float, ...] | None:
-        a = vehicle.newest.get("ATTITUDE_QUATERNION")
-        length = 0.0 if a is None else math.hypot(a.q1, a.q2, a.q3, a.q4)
-        return tuple(part / length for part in (a.q1, a.q2, a.q3, a.q4)) if a and 0.5 < length < 2 else None
 
     def _velocity(self, vehicle: Telemetry, now: float) -> tuple[float, float, float]:
         """North, east and down, with 0 for what is not known."""
@@ -267,9 +251,9 @@ class MavlinkLink(VehicleLink):
             return 0.0, 0.0, 0.0
         return (0.0, 0.0, p.vz) if vehicle.invalid(MEASURED) else (p.vx, p.vy, p.vz)
 
-    def _sink_rate(self, vehicle: Telemetry, now: float) -> float:
-        return self._velocity(vehicle, now)[2]
 
-    def _speed_left(self, vehicle: Telemetry, now: float) -> float:
-        """The speed that holding on can still take away."""
-        return math.hypot(*self._velocity(vehicle, now)) if vehicle.obeys(now) else 0.0
+def _has_braked(speeds: Sequence[float]) -> bool:
+    """Whether holding on is of no more use, given the speed at each tick of it."""
+    seconds, earlier = len(speeds) * _TICK, -round(_PROGRESS / _TICK)
+    stuck = seconds > 2 * _PROGRESS and speeds[-1] >= speeds[earlier]
+    return seconds >= _SHORTEST_HOLD and (speeds[-1] < _AT_REST or stuck or seconds > _LONGEST_HOLD)

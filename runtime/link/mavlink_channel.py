@@ -1,15 +1,11 @@
 """The conversation with one autopilot over MAVLink: finding it, asking for its reports, and setpoints."""
 
-import contextlib
 import math
-import os
-import re
 from collections import deque
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, ToolError
+from ..errors import ToolError
 from .autopilots import identify
 from .telemetry import STATE_MESSAGES, Telemetry
 
@@ -19,40 +15,19 @@ _SLOWEST_STATE = 25.0  # Hz
 _POLL = 0.035  # the least seconds between requests for a heartbeat
 _CHORES = 0.25  # seconds between round trips, and between repeats of a request
 _REPEATS = 3  # of a request for a stream, as one may be lost
-_PARAMETER_REPEATS = 12
+PATIENCE = 3.0  # seconds for which parameters are asked for
 _RATES_ONLY, _ATTITUDE_ONLY = 128, 7  # type masks of SET_ATTITUDE_TARGET
 _VELOCITY_AND_YAW_RATE = 0b0101_1100_0111  # of SET_POSITION_TARGET_LOCAL_NED
 
 
-def open_port(address: str, baud: int) -> Any:
-    # pymavlink's own address parser also replays logs and starts programs, so choose the transport here.
-    udp = re.fullmatch(r"udp(in|out):([^:\s]+:(\d{1,5}))", address)
-    if not (0 < int(udp[3]) < 65536 if udp else _is_serial_port(address)):
-        raise InputError(f"--address {address}: expected udpin:HOST:PORT, udpout:HOST:PORT or a serial port")
-    try:
-        from pymavlink import mavutil
-
-        return mavutil.mavudp(udp[2], input=udp[1] == "in") if udp else mavutil.mavserial(address, baud=baud)
-    except ImportError as error:
-        raise ToolError(
-            f"the MAVLink link needs `pip install pymavlink`, and pyserial for a serial port ({error})"
-        ) from error
-    except OSError as error:
-        raise InputError(f"--address {address}: {error}") from error
-
-
-def _is_serial_port(address: str) -> bool:
-    if os.name == "nt":
-        return bool(re.fullmatch(r"(\\\\\.\\)?COM\d+", address, re.IGNORECASE))
-    return Path(address).is_char_device()
-
-
 class Channel:
-    """Talks over `port`, which has pymavlink's non-blocking `recv`, `write` and `close`."""
+    """Talks over a port. `vehicle` is None until an autopilot's heartbeat has come."""
 
     def __init__(self, port: Any, system: int, state_rate: float, now: float) -> None:
-        from pymavlink.dialects.v20 import all as ids  # no one dialect has both autopilots' messages
-
+        try:
+            from pymavlink.dialects.v20 import all as ids  # no other dialect has both autopilots' messages
+        except ImportError as error:
+            raise ToolError(f"the MAVLink link needs `pip install pymavlink` ({error})") from error
         self._ids, self._port, self._system, self._state_rate = ids, port, system, state_rate
         self._mav = ids.MAVLink(port, srcSystem=255, srcComponent=ids.MAV_COMP_ID_ONBOARD_COMPUTER)
         self._mav.robust_parsing = True
@@ -66,15 +41,13 @@ class Channel:
     @property
     def gave_up(self) -> bool:
         """Whether the parameters have been asked for often enough."""
-        return self._rounds >= _PARAMETER_REPEATS
+        return self._rounds * _CHORES >= PATIENCE
 
     def listen(self, now: float) -> None:
         """Take all that has arrived."""
         earliest, self._listened = self._listened, now
         for _ in range(_MOST_READS):
-            data = None
-            with contextlib.suppress(ConnectionResetError):  # how Windows says that nobody listens yet
-                data = self._port.recv(4096)
+            data = self._port.recv(4096)
             if not data:
                 break
             for message in self._mav.parse_buffer(data) or ():
@@ -98,7 +71,7 @@ class Channel:
             self._chores_done = now
             self._ask_for_the_rest(vehicle, now)
         if now - self._polled >= _POLL:
-            # PX4 refuses to stream its heartbeat faster, but both autopilots answer a request for one.
+            # PX4 refuses to stream its heartbeat faster, but answers a request for one.
             self._polled = now
             self._command(ids.MAV_CMD_REQUEST_MESSAGE, ids.MAVLINK_MSG_ID_HEARTBEAT)
 
@@ -134,7 +107,9 @@ class Channel:
         if self._state_requests >= _REPEATS:
             if len(vehicle.newest) == len(STATE_MESSAGES):
                 return
-            if not vehicle.newest:  # ArduPilot denies a rate that its main loop cannot keep
+            if (
+                "ATTITUDE_QUATERNION" not in vehicle.newest
+            ):  # ArduPilot denies a rate that its main loop cannot keep
                 self._state_rate = max(self._state_rate / 2, min(self._state_rate, _SLOWEST_STATE))
         self._state_requests += 1
         for name in STATE_MESSAGES:
@@ -143,7 +118,7 @@ class Channel:
     def _ask_for_the_rest(self, vehicle: Telemetry, now: float) -> None:
         autopilot = vehicle.autopilot
         if self._rounds < _REPEATS:
-            for name in autopilot.streams:
+            for name in ("HEARTBEAT", *autopilot.streams):
                 self._stream(name, min(_STATUS_RATE, self._state_rate))
         if not self.gave_up or autopilot.awaited():
             for name in autopilot.missing:

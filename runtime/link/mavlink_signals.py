@@ -52,8 +52,8 @@ class Signals:
                 "the MAVLink link needs --option full_thrust=NUMBER, above 0: the value of the problem's "
                 "thrust input at full throttle"
             )
-        measured = tuple(map(MEASURED.index, assign(states, MEASURED, options, "state", "MAVLink")))
-        commands = assign(inputs, COMMANDED, options, "input", "MAVLink")
+        measured = tuple(map(MEASURED.index, assign(states, MEASURED, options, "state", "the MAVLink link")))
+        commands = assign(inputs, COMMANDED, options, "input", "the MAVLink link")
         missing = [signal for signal in COMMANDED if signal not in commands]
         if missing:
             raise InputError(f"the MAVLink link needs an input for {', '.join(missing)}")

@@ -9,7 +9,7 @@ from ..errors import InputError
 def refuse_unknown(options: Mapping[str, str], known: Sequence[str], link: str) -> None:
     for name in options:
         if name not in known:
-            raise InputError(f"--option {name}: the {link} link's options are {', '.join(known)}")
+            raise InputError(f"--option {name}: the options of {link} are {', '.join(known)}")
 
 
 def positive(options: Mapping[str, str], name: str, default: float) -> float:
@@ -45,7 +45,7 @@ def assign(
         if renamed or (usual in signals and usual not in options and (usual == name or usual not in names)):
             return renamed[0] if renamed else usual
         raise InputError(
-            f"the {link} link does not know the {what} {name}. It has {', '.join(signals)}; "
+            f"{link} does not know the {what} {name}. It has {', '.join(signals)}; "
             f"if {name} is one of these, say which with --option SIGNAL={name}"
         )
 

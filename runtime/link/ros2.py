@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -11,14 +12,13 @@ import numpy as np
 from ..errors import InputError, ToolError
 from ..result import StepResult
 from .clock import REBOOT, VehicleClock
-from .interface import Briefing, Observation, Path, VehicleLink
+from .interface import Briefing, Fault, Observation, Path, VehicleLink
 from .options import positive, refuse_unknown
 from .pose import Jumps
 from .ros2_signals import ODOMETRY, TWIST, RosSignals, pose_of, read_path, seconds
 
 _TOPICS = {"odometry": "odom", "command": "cmd_vel", "path": "path", "enable": ""}
 _SPEED = 0.5  # m/s along a path that has no schedule
-_QUEUE = 50  # messages, and so the most that one read takes of a topic
 _PLAN_PERIOD = 0.1  # seconds; filling in a Path costs more than a solve
 _STOPS, _STOP_SPACING = 5, 0.02  # a subscriber may be best-effort, so the last command is repeated
 
@@ -27,7 +27,9 @@ def open_ros2(
     address: str | None, states: Sequence[str], inputs: Sequence[str], options: Mapping[str, str]
 ) -> "Ros2Link":
     """Start the node `hgpmpc` in the namespace `address`."""
-    refuse_unknown(options, (*_TOPICS, "message", "velocity", "speed", "stop", *ODOMETRY, *TWIST), "ROS 2")
+    refuse_unknown(
+        options, (*_TOPICS, "message", "velocity", "speed", "stop", *ODOMETRY, *TWIST), "the ROS 2 link"
+    )
     signals = RosSignals.from_options(states, inputs, options)
     defaults = _TOPICS | ({"command": "command"} if signals.message == "array" else {})
     topics = {name: options.get(name, default) for name, default in defaults.items()}
@@ -57,7 +59,7 @@ class Ros2Link(VehicleLink):
         self._time = self._planned = -np.inf
         self._enabled = not topics["enable"]
         self._interrupted = self._has_sent = False
-        self._heard = 0
+        self._lock = threading.Lock()
         # The loop handles signals itself: with rclpy's handlers, the node would die before the last command.
         self._context = rclpy.Context()
         rclpy.init(args=[], context=self._context, signal_handler_options=SignalHandlerOptions.NO)
@@ -71,11 +73,15 @@ class Ros2Link(VehicleLink):
             raise InputError(str(error)) from None
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(self._node)
+        self._closing = False
+        self._thread = threading.Thread(target=self._spin, name="ROS 2", daemon=True)
+        self._thread.start()
 
     def _connect(self, topics: Mapping[str, str]) -> None:
         from geometry_msgs import msg as geometry
         from nav_msgs import msg as navigation
         from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+        from rclpy.subscription import SubscriptionEventCallbacks
         from std_msgs import msg as standard
 
         self._geometry, self._navigation, self._standard, node = geometry, navigation, standard, self._node
@@ -89,29 +95,42 @@ class Ros2Link(VehicleLink):
         self._commands = node.create_publisher(self._command_kind, topics["command"], 1)
         self._plans = node.create_publisher(navigation.Path, "~/plan", 1)
         self._statuses = node.create_publisher(standard.String, "~/status", latched)
-        any_publisher = QoSProfile(depth=_QUEUE, reliability=ReliabilityPolicy.BEST_EFFORT)
-        node.create_subscription(navigation.Odometry, topics["odometry"], self._take_odometry, any_publisher)
+        any_publisher = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
+        node.create_subscription(
+            navigation.Odometry, topics["odometry"], self._locked(self._take_odometry), any_publisher
+        )
         # Only a latched subscriber gets what was latched before it came, and only a plain one hears the rest.
+        quiet = SubscriptionEventCallbacks(use_default_callbacks=False)  # about the one that does not match
         for quality in (latched, QoSProfile(depth=10)):
-            node.create_subscription(navigation.Path, topics["path"], self._take_path, quality)
+            node.create_subscription(
+                navigation.Path, topics["path"], self._locked(self._take_path), quality, event_callbacks=quiet
+            )
             if topics["enable"]:
-                node.create_subscription(standard.Bool, topics["enable"], self._take_enable, quality)
+                node.create_subscription(
+                    standard.Bool,
+                    topics["enable"],
+                    self._locked(self._take_enable),
+                    quality,
+                    event_callbacks=quiet,
+                )
 
     def begin(self, briefing: Briefing) -> None:
         self._warn = briefing.warn
 
     def read(self) -> Observation | None:
         with self._ros_errors():
-            for _ in range(2 * _QUEUE):
-                heard = self._heard
-                self._executor.spin_once(timeout_sec=0)
-                if self._heard == heard:
-                    break
-        if self._odometry is None:
-            return None
-        in_control, self._interrupted = self._enabled and not self._interrupted, False
-        x, resets = self._signals.measure(self._odometry), self._resets + self._jumps.count
-        return Observation(x, self._time, in_control, resets=resets, clock_rate=self._clock.rate)
+            listened_to = self._commands.get_subscription_count() > 0
+        with self._lock:
+            if self._odometry is None:
+                return None
+            in_control, self._interrupted = listened_to and self._enabled and not self._interrupted, False
+            x, resets = self._signals.measure(self._odometry), self._resets + self._jumps.count
+            fault = (
+                None
+                if listened_to
+                else Fault("not ready", f"nobody subscribes to {self._commands.topic_name}")
+            )
+            return Observation(x, self._time, in_control, None, fault, resets, self._clock.rate)
 
     def send(self, u: np.ndarray) -> None:
         if self._enabled:  # a robot obeys whatever is published
@@ -125,7 +144,8 @@ class Ros2Link(VehicleLink):
     def take_path(self) -> Path | None:
         if self._offered is None or self._odometry is None:
             return None
-        message, self._offered = self._offered, None
+        with self._lock:
+            message, self._offered = self._offered, None
         frames = [entry.header.frame_id.lstrip("/") for entry in (message, self._odometry)]
         try:
             if all(frames) and frames[0] != frames[1]:
@@ -158,9 +178,23 @@ class Ros2Link(VehicleLink):
                 self._command(self._signals.layout.rest or ())
                 time.sleep(_STOP_SPACING)
         finally:
+            self._closing = True
+            self._executor.wake()
+            self._thread.join()
             self._executor.shutdown()
             self._node.destroy_node()
             self._context.try_shutdown()
+
+    def _spin(self) -> None:
+        while not self._closing:
+            self._executor.spin_once(timeout_sec=0.5)
+
+    def _locked(self, take: Callable[[Any], None]) -> Callable[[Any], None]:
+        def callback(message: Any) -> None:
+            with self._lock:
+                take(message)
+
+        return callback
 
     @contextlib.contextmanager
     def _ros_errors(self) -> Iterator[None]:
@@ -191,7 +225,6 @@ class Ros2Link(VehicleLink):
         return read_path(self._navigation.Path(poses=[here]), self._speed)
 
     def _take_odometry(self, message: Any) -> None:
-        self._heard += 1
         now, stamp = time.monotonic(), seconds(message.header.stamp)
         if not stamp:  # some drivers leave it out
             self._odometry, self._time = message, now
@@ -208,10 +241,8 @@ class Ros2Link(VehicleLink):
         self._odometry, self._time = message, self._clock.date(stamp, now)
 
     def _take_path(self, message: Any) -> None:
-        self._heard += 1
         self._offered = message
 
     def _take_enable(self, message: Any) -> None:
-        self._heard += 1
         self._interrupted = self._interrupted or (self._enabled and not message.data)
         self._enabled = message.data

@@ -26,6 +26,7 @@ _INPUT_ALIASES = {
     **dict.fromkeys(("v", "speed", "forward"), "linear_x"),
     **dict.fromkeys(("w", "omega", "yaw_rate", "turn_rate"), "angular_z"),
 }
+_SHORTEST_SCHEDULE, _FASTEST_SCHEDULE = 0.5, 100.0  # seconds and m/s
 _BODY = {"vx": "forward", "vy": "left", "vz": "up"}
 
 
@@ -47,7 +48,7 @@ class RosSignals:
             commanded = tuple(name if name in (*COMMANDED, *TWIST) else "" for name in inputs)
         else:
             try:
-                commanded = assign(inputs, TWIST, options, "input", "ROS 2", _INPUT_ALIASES)
+                commanded = assign(inputs, TWIST, options, "input", "the ROS 2 link", _INPUT_ALIASES)
             except InputError as error:
                 raise InputError(f"{error}. --option message=array sends any inputs, in order") from None
         return cls(Layout(measured, commanded, _stop(inputs, options)), message)
@@ -95,7 +96,7 @@ def read_path(message: Any, speed: float) -> Path:
     times = np.array([seconds(entry.header.stamp) for entry in message.poses])
     times -= times[0]
     length = np.linalg.norm(np.diff(points, axis=0), axis=1).sum()
-    scheduled = (np.diff(times) > 0).all() and times[-1] > max(0.5, length / (20 * speed))
+    scheduled = (np.diff(times) > 0).all() and times[-1] > max(_SHORTEST_SCHEDULE, length / _FASTEST_SCHEDULE)
     return Path(points, yaw, times if scheduled else None, speed)
 
 
@@ -116,7 +117,7 @@ def _state_signals(states: Sequence[str], options: Mapping[str, str]) -> tuple[s
             "--option velocity=world or --option velocity=body"
         )
     aliases = _STATE_ALIASES | (_BODY if options.get("velocity") == "body" else {})
-    return assign(states, ODOMETRY, options, "state", "ROS 2", aliases)
+    return assign(states, ODOMETRY, options, "state", "the ROS 2 link", aliases)
 
 
 def _stop(inputs: Sequence[str], options: Mapping[str, str]) -> tuple[float, ...]:

@@ -34,8 +34,7 @@ class Telemetry:
         """When any message last came."""
         self.mode_time = -math.inf
         """A time after which the mode was reported."""
-        self.greeted = -math.inf
-        """When a heartbeat last came."""
+        self._heartbeats, self._tells_changes = 0, autopilot.tells_changes
         self.interruptions = 0
         """How often the vehicle has stopped obeying."""
         self.reboots = 0
@@ -55,7 +54,11 @@ class Telemetry:
     @property
     def fell_back(self) -> bool:
         """Whether a failsafe has taken the vehicle out of our mode, to which a setpoint may return it."""
-        return self._failsafe and self._wants_mode and not self._in_mode and self.autopilot.name == "PX4"
+        return self.autopilot.resumes and self._failsafe and self._wants_mode and not self._in_mode
+
+    def is_prompt(self, seconds: float) -> bool:
+        """Whether, after this long, it has shown that it tells of a change of mode at once."""
+        return self._tells_changes or self._heartbeats > 2 * (seconds * self.clock.rate + 1)
 
     @property
     def resets(self) -> int:
@@ -83,9 +86,10 @@ class Telemetry:
             self._armed = bool(message.base_mode & _ARMED) and message.system_status != _TERMINATED
             self._in_mode = self.autopilot.obeys_in(message.custom_mode)
             self._failsafe = message.system_status in _FAILSAFE
-            self.mode_time, self.greeted = earliest, now
+            self.mode_time, self._heartbeats = earliest, self._heartbeats + 1
         elif kind == "CURRENT_MODE":
             self._in_mode, self.mode_time = self.autopilot.obeys_in(message.custom_mode), earliest
+            self._tells_changes = True
             intended = message.intended_custom_mode  # 0 if it is not given
             self._wants_mode = not intended or self.autopilot.obeys_in(intended)
         elif kind in ("ESTIMATOR_STATUS", "EKF_STATUS_REPORT"):

@@ -11,26 +11,28 @@ from ..link.interface import Fault
 from ..manifest import Manifest
 from ..result import StepResult
 from .motion import POSITION, Motion
+from .settings import LoopSettings
 
 _UNSOLVED_SPAN, _UNSOLVED_STEPS, _UNSOLVED_SHARE = 1.0, 10, 0.8  # seconds, the least steps, and of them
 _JUMP = 0.25  # of the allowed error: a kink this large in the reference is a new set point
 _PROGRESS, _PROGRESS_SPAN = 0.05, 3.0  # of the allowed error, and the least seconds in which to make it
 _TILT_MARGIN = math.radians(10)  # past a limit on roll or pitch
 _TILT_UNLIMITED = math.radians(75)  # if there is none
-_SWING = 0.25  # of an input's range, from peak to peak
-_SWINGS, _SWINGING_SPAN = 6, 2.0  # three cycles, and seconds
-_UNEVEN, _DECAY = 0.35, 0.7  # of the mean half-period, and of the first swings
-_NOISE_STEPS, _CHATTER = 2.5, 0.8  # noise reverses faster than this, but not across this much of the range
+_REVERSAL = 0.25  # of the range of a reference's column
+_SWINGS, _SWINGING_SPAN, _SWINGING_STEPS = 6, 2.0, 40  # the least of each: three cycles, seconds and steps
+_PERIODIC = -0.7  # the autocorrelation at half a period; that of white noise is 0 ± 0.16 over 40 steps
+_DECAY = 0.7  # of the widest swing, below which the last ones count as dying down
 
 
 class Guards:
     """All the checks below, on each step that has a state."""
 
-    def __init__(self, controller: Controller, motion: Motion, max_error: float) -> None:
+    def __init__(self, controller: Controller, motion: Motion, settings: LoopSettings) -> None:
         manifest, bounds = controller.manifest, controller.bounds
-        self._tracking = Tracking(manifest, motion, bounds, np.diag(controller.stage_data().Q), max_error)
-        self._tilt, self._unsolved = Tilt(manifest, motion, bounds), Unsolved(manifest.dt)
-        self._oscillation = Oscillation(manifest, bounds)
+        weights = np.diag(controller.stage_data().Q)
+        self._tracking = Tracking(manifest, motion, bounds, weights, settings.max_error)
+        self._tilt, self._unsolved = Tilt(manifest, motion, bounds), Unsolved(manifest.dt, settings.patience)
+        self._oscillation = Oscillation(manifest, bounds, settings.max_swing)
         self.restart, self.shortfall = self._tracking.restart, self._tracking.shortfall
 
     def check(self, x: np.ndarray, rows: np.ndarray, result: StepResult) -> Fault | None:
@@ -43,11 +45,12 @@ class Guards:
 
 
 class Unsolved:
-    """Most steps of the last second were not solved."""
+    """Most steps of the last second were not solved, or of a longer patience."""
 
-    def __init__(self, dt: float) -> None:
-        self._dt = dt
-        self._failed: deque[bool] = deque(maxlen=max(_UNSOLVED_STEPS, round(_UNSOLVED_SPAN / dt)))
+    def __init__(self, dt: float, patience: float) -> None:
+        self._failed: deque[bool] = deque(
+            maxlen=max(_UNSOLVED_STEPS, round(max(_UNSOLVED_SPAN, patience) / dt))
+        )
 
     def check(self, result: StepResult) -> Fault | None:
         self._failed.append(not result.status.solved)
@@ -155,10 +158,10 @@ class Tilt:
 class _Peaks:
     """The turning points of a signal between which it moves by more than `size`."""
 
-    def __init__(self, size: float) -> None:
+    def __init__(self, size: float, kept: int = 1) -> None:
         self._size = size
         self._high, self._low, self._rising = (0, -math.inf), (0, math.inf), 0
-        self.found: deque[tuple[int, float]] = deque(maxlen=400)
+        self.found: deque[tuple[int, float]] = deque(maxlen=kept)
 
     def take(self, step: int, value: float) -> bool:
         """Whether this value shows an earlier one to have been a turning point."""
@@ -177,43 +180,44 @@ class _Peaks:
 
 
 class Oscillation:
-    """An input swings widely and evenly without dying down, and the reference does not ask for it."""
+    """An input swings widely and periodically without dying down, and the reference does not ask for it."""
 
-    def __init__(self, manifest: Manifest, bounds: Mapping[str, tuple[float, float]]) -> None:
+    def __init__(self, manifest: Manifest, bounds: Mapping[str, tuple[float, float]], swing: float) -> None:
         self._dt, self._inputs = manifest.dt, manifest.inputs
-        self._widths = [bounds[name][1] - bounds[name][0] for name in manifest.inputs]
-        self._peaks = [_Peaks(_SWING * width) for width in self._widths]
-        self._rows: deque[np.ndarray] = deque(maxlen=1000)
+        self._span = max(math.ceil(_SWINGING_SPAN / manifest.dt), _SWINGING_STEPS)
+        widths = [bounds[name][1] - bounds[name][0] for name in manifest.inputs]
+        self._peaks = [_Peaks(swing * width, self._span + 1) for width in widths]
+        self._past: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=10 * self._span)
         self._step = 0
 
     def check(self, u: np.ndarray, row: np.ndarray) -> Fault | None:
         self._step += 1
-        self._rows.append(row)
-        for name, value, width, peaks in zip(
-            self._inputs, u.tolist(), self._widths, self._peaks, strict=True
-        ):
-            if peaks.take(self._step, value) and (swing := self._sustained(peaks, width)):
-                reason = f"{name} swings by {swing[0]:.3g} at {swing[1]:.1f} Hz: is a lag left out?"
-                return Fault("oscillation", reason)
+        self._past.append((u, row))
+        for i, value in enumerate(u.tolist()):
+            if self._peaks[i].take(self._step, value) and (swing := self._sustained(i)):
+                return Fault(
+                    "oscillation", f"{self._inputs[i]} swings by {swing}: is a lag or delay left out?"
+                )
         return None
 
-    def _sustained(self, peaks: _Peaks, width: float) -> tuple[float, float] | None:
-        """The size and the frequency of the last swings, if they are an oscillation."""
-        steps, values = np.array(peaks.found).T
-        long_enough = np.flatnonzero((steps[-1] - steps) * self._dt >= _SWINGING_SPAN)
+    def _sustained(self, i: int) -> str | None:
+        """The size and the frequency of an input's last swings, if they are an oscillation."""
+        steps, values = np.array(self._peaks[i].found).T
+        long_enough = np.flatnonzero(steps[-1] - steps >= self._span)
         if not len(long_enough) or (first := min(long_enough[-1], len(steps) - 1 - _SWINGS)) < 0:
             return None
-        lengths, sizes = np.diff(steps[first:]), np.abs(np.diff(values[first:]))
-        even = np.abs(lengths - lengths.mean()).max() <= _UNEVEN * lengths.mean() + 1
-        noise = lengths.mean() < _NOISE_STEPS and sizes.min() < _CHATTER * width
-        if not even or noise or sizes[-2:].mean() < _DECAY * sizes[:2].mean():
+        sizes, count = np.abs(np.diff(values[first:])), self._step - int(steps[first]) + 1
+        if count > len(self._past) or sizes[-2:].mean() < _DECAY * sizes.max():
             return None
-        rows = np.array(self._rows)[int(steps[first]) - self._step - 1 :]
-        if max(map(_reversals, rows.T)) > len(sizes) / 2:
+        past, half_period = list(self._past)[-count:], (steps[-1] - steps[first]) / len(sizes)
+        signal, lag = np.array([u[i] for u, _ in past]), round(half_period)
+        if np.corrcoef(signal[lag:], signal[:-lag])[0, 1] > _PERIODIC:
             return None
-        return float(sizes[-2:].mean()), float(1 / (2 * lengths.mean() * self._dt))
+        if max(map(_reversals, np.array([row for _, row in past]).T)) > len(sizes) / 2:
+            return None
+        return f"{sizes[-2:].mean():.3g} at {1 / (2 * half_period * self._dt):.1f} Hz"
 
 
 def _reversals(values: np.ndarray) -> int:
-    peaks = _Peaks(max(_SWING * float(np.ptp(values)), 1e-3))
+    peaks = _Peaks(max(_REVERSAL * float(np.ptp(values)), 1e-3))
     return sum(peaks.take(step, value) for step, value in enumerate(values.tolist())) - 1

@@ -26,7 +26,7 @@ from .timer import Clock
 __all__ = ["Loop", "LoopReport", "RunReport"]
 
 _NEAR = 0.5  # m from the first row, within which there is no lead-in
-_AT_REST, _CALM, _SETTLING = 0.15, 0.3, 2.0  # m/s, for this many seconds, waited for at most this many
+_AT_REST, _CALM, _SETTLING = 0.1, 0.5, 2.0  # m/s, for this many seconds, waited for at most this many
 _LONGEST_DOUBT = 3.0  # seconds to wait for the vehicle to confirm the last run
 _CONTROLLER_BRAKES = ("finished", "stopped", "estimator reset")  # after the rest, it is not trusted to
 _IN_DOUBT = ("control lost", "invalid estimate", "estimator reset")  # which the vehicle may report late
@@ -93,7 +93,7 @@ class Loop:
             self._controller.feedback(self._steering.x, 0.0)
         self._motion = Motion(self._layout, self._manifest, self._controller.bounds, reference)
         self._room = Room(self._controller, self._motion)
-        self._guards = Guards(self._controller, self._motion, self._settings.max_error)
+        self._guards = Guards(self._controller, self._motion, self._settings)
         self._extras.begin(
             Briefing(self._manifest.dt, self._steering.max_age, self._motion.rest_input, self._warn)
         )

@@ -24,7 +24,9 @@ _BRAKING = 4.0  # m/s² at the peak: 22° of tilt
 _TURN_RATE = 0.7  # rad/s, the peak of a lead-in
 _USABLE = 0.7  # of a limit; the rest is left to feedback
 _NEAR_HEADING = math.pi / 4
+_NEAR_SPEED = 2.5  # m/s; to make that up at 30° of tilt costs half a metre
 _CHORD = 0.15  # m to each side over which a path's heading is taken, to smooth a grid planner's steps
+_GRAIN, _MOST_MARKS = 0.01, 20_000  # m between the points at which the speed along a path is chosen
 _AT_REST = 0.05  # m/s and rad/s
 
 
@@ -92,7 +94,8 @@ class Motion:
 
     def is_near(self, x: np.ndarray, row: np.ndarray, distance: float) -> bool:
         turn = wrap(self.attitude(row)[2] - self.attitude(x)[2])
-        return self.distance(x, row) <= distance and abs(turn) <= _NEAR_HEADING
+        needs_run_up = self.flies and math.dist(self.velocity(x), self.velocity(row)) > _NEAR_SPEED
+        return self.distance(x, row) <= distance and abs(turn) <= _NEAR_HEADING and not needs_run_up
 
     def rows(self, position: np.ndarray, velocity: np.ndarray, yaw: np.ndarray) -> np.ndarray:
         """A level vehicle's reference. The controller finds the tilt that it takes."""
@@ -164,7 +167,7 @@ class Motion:
 
         times, marks = path.times, along
         if times is None:
-            marks = np.linspace(0, along[-1], math.ceil(2 * along[-1] / (path.speed * self._dt)) + 2)
+            marks = np.linspace(0, along[-1], min(math.ceil(along[-1] / _GRAIN), _MOST_MARKS) + 2)
             speed = self._speeds(marks, heading(marks), path.speed, speed_now)
             times = np.r_[0, np.cumsum(2 * np.diff(marks) / (speed[1:] + speed[:-1]))]
         s = np.interp(self._dt * np.arange(math.ceil(times[-1] / self._dt) + 1), times, marks)

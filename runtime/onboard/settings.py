@@ -19,6 +19,7 @@ HELP = {
     "patience": "Seconds to fly the last good plan, with a stale state or no solution, before giving up.",
     "max_error": "Metres from the reference at which the flight ends.",
     "max_distance": "The most metres to lead in over. From further away, the loop refuses to take over.",
+    "max_swing": "The share of an input's range by which it may keep oscillating. 1 allows any.",
     "feedback": "How many more commands to send between two solves, from the plan and the newest state.",
 }
 
@@ -39,6 +40,8 @@ class LoopSettings:
     """Metres from the reference at which the flight ends."""
     max_distance: float = 20.0
     """The most metres to lead in over."""
+    max_swing: float = 0.25
+    """The share of an input's range by which it may keep oscillating."""
     feedback: int = 0
     """Commands between two solves, from `Controller.feedback`."""
 
@@ -51,8 +54,8 @@ class LoopSettings:
             raise InputError(f"--patience {self.patience}: expected 0 or more seconds")
         if self.max_age is not None and not 0 < self.max_age < math.inf:
             raise InputError(f"--max-age {self.max_age}: expected a time above 0")
-        for flag, metres in (("--max-error", self.max_error), ("--max-distance", self.max_distance)):
-            if not metres > 0:
-                raise InputError(f"{flag} {metres}: expected a distance above 0")
+        for name in ("error", "distance", "swing"):
+            if not (most := getattr(self, f"max_{name}")) > 0:
+                raise InputError(f"--max-{name} {most}: expected a number above 0")
         if self.feedback < 0:
             raise InputError(f"--feedback {self.feedback}: expected 0 or more")

@@ -25,7 +25,7 @@ class Signs:
 
     def state(self, x: np.ndarray) -> np.ndarray:
         x = np.array(x, dtype=float)
-        if x.ndim == 1 and np.isfinite(x).all():
+        if np.isfinite(x).all():
             self._last = x = x if self._last is None else self.reference(x[None])[0]
         return x
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..controller import Controller
+from ..errors import InputError
 from ..link.interface import Fault, Link, Observation
 from ..result import Status, StepResult
 from .settings import LoopSettings
@@ -96,6 +97,10 @@ class Steering:
         with link_errors():
             seen = self._link.read()
         if seen is not None:
+            if np.shape(seen.x) != self._no_state.shape:
+                raise InputError(
+                    f"the link's state must have the shape {self._no_state.shape}, not {np.shape(seen.x)}"
+                )
             self.timer.follow(seen.clock_rate)
         return seen
 
@@ -163,10 +168,7 @@ class Steering:
         if seen is None:
             return
         if not seen.in_control:
-            told = seen.fault is not None and seen.fault.outcome == "control lost"
-            raise Halt(
-                "control lost", seen.fault.reason if seen.fault and told else "the vehicle was taken over"
-            )
+            raise Halt("control lost", seen.fault.reason if seen.fault else "the vehicle was taken over")
         if seen.fault:
             raise Halt(*seen.fault)
         if seen.resets != self._resets:

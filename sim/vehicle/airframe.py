@@ -40,7 +40,7 @@ class Airframe:
     wind: Sequence[float] = (0.0, 0.0, 0.0)
 
     def reset(self, x0: np.ndarray, seed: int) -> np.ndarray:
-        self._position, self._velocity = x0[0:3].tolist(), x0[3:6].tolist()
+        self._position, self.velocity = x0[0:3].tolist(), x0[3:6].tolist()
         self._q, self._angles = quaternion(*x0[6:9]), tuple(x0[6:9])
         self._thrust, self._spin_up = self.mass * GRAVITY, [0.0] * 3
         self.rates = [0.0] * 3
@@ -53,11 +53,11 @@ class Airframe:
         for i, axis in enumerate(thrust_axis(*self._angles)):
             self._spin_up[i] += share * ((commands[i] - self.rates[i]) / self.rate_lag[i] - self._spin_up[i])
             self.rates[i] += dt * self._spin_up[i]
-            push = self._thrust / self.mass * axis + self.drag * (self.wind[i] - self._velocity[i])
-            self._velocity[i] += dt * (push - GRAVITY * (i == 2))
-            self._position[i] += dt * self._velocity[i]
+            push = self._thrust / self.mass * axis + self.drag * (self.wind[i] - self.velocity[i])
+            self.velocity[i] += dt * (push - GRAVITY * (i == 2))
+            self._position[i] += dt * self.velocity[i]
         if self._position[2] <= 0:
-            self._position[2], self._velocity = 0.0, [0.0, 0.0, max(0.0, self._velocity[2])]
+            self._position[2], self.velocity = 0.0, [0.0, 0.0, max(0.0, self.velocity[2])]
         (w, x, y, z), (p, q, r) = self._q, (dt / 2 * rate for rate in self.rates)
         turned = (
             w - x * p - y * q - z * r,
@@ -68,4 +68,4 @@ class Airframe:
         length = math.hypot(*turned)
         w, x, y, z = (part / length for part in turned)
         self._q, self._angles = (w, x, y, z), euler_angles((w, x, y, z))
-        return np.array([*self._position, *self._velocity, *self._angles])
+        return np.array([*self._position, *self.velocity, *self._angles])

@@ -38,7 +38,7 @@ class Autopilot:
     ) -> None:
         from pymavlink.dialects.v20 import all as ids
 
-        self._ids, self._plant, self._dt, self._full_thrust = ids, plant, dt, full_thrust
+        self._ids, self.plant, self._dt, self._full_thrust = ids, plant, dt, full_thrust
         self._mav = ids.MAVLink(self, srcSystem=1, srcComponent=ids.MAV_COMP_ID_AUTOPILOT1)
         self._mav.robust_parsing = True
         self._outbox: list[bytes] = []
@@ -101,7 +101,7 @@ class Autopilot:
         """Move on by `dt`. Returns the packets sent since the last call."""
         self._control()
         throttle = min(1.0, max(0.0, self.command[0])) * self.armed
-        self.x = self._plant.step(np.array([throttle * self._full_thrust, *self.command[1:]]))
+        self.x = self.plant.step(np.array([throttle * self._full_thrust, *self.command[1:]]))
         self._steps += 1
         frozen, self.estimate = self.estimate[:2], self.x + self._shift
         if not self.has_position:
@@ -218,7 +218,7 @@ class Autopilot:
             mav.ekf_status_report_send(flags, *[0] * 5)
         else:
             q = quaternion(roll, -pitch, math.pi / 2 - yaw)
-            forward, left, upward = getattr(self._plant, "rates", [math.nan] * 3)
+            forward, left, upward = getattr(self.plant, "rates", [math.nan] * 3)
             if name == "ATTITUDE_QUATERNION":
                 mav.attitude_quaternion_send(stamp, *q, forward, -left, -upward)
             else:

@@ -10,7 +10,7 @@ from .autopilot import Autopilot
 POSITION, HOLD, OFFBOARD = 3 << 16, 4 << 16 | 3 << 24, 6 << 16  # as HEARTBEAT.custom_mode
 _FALLBACKS = {0: POSITION, 1: 2 << 16, 2: 7 << 16}  # by COM_OBL_RC_ACT; the automatic modes all hold here
 _CHECKS = 0.1  # seconds between the commander's looks at the stream
-_STATUS = 0.5  # seconds between updates of the vehicle's status, if nothing changes
+_STATUS = 0.5  # seconds between updates of its status and its choice of loops, if the mode stays
 
 
 class Px4(Autopilot):
@@ -27,9 +27,11 @@ class Px4(Autopilot):
     pulled_back = 0
     """How often a setpoint has ended a failsafe."""
     _intended = POSITION
-    _level = "rates"  # what the newest setpoint commands, in whatever mode it came
-    _target: Any = None  # the newest that came in offboard mode
-    _checked = _status_sent = -np.inf
+    _asked = _level = "rates"  # the newest setpoint's kind, and the kind whose loops are running
+    _attitude: Any = None  # the newest setpoints that came in offboard mode
+    _velocity = (0.0, 0.0, 0.0)
+    _checked = _updated = -np.inf
+    _unreported = True
 
     def hand_over(self) -> bool:
         if self._available():
@@ -45,7 +47,7 @@ class Px4(Autopilot):
             self.take_over()
 
     def _available(self) -> bool:
-        return not self.timed_out and (self.has_position or self._level != "velocity")
+        return not self.timed_out and (self.has_position or self._asked != "velocity")
 
     def _select(self, mode: int) -> None:
         self._intended, self.failsafe = mode, False
@@ -53,17 +55,22 @@ class Px4(Autopilot):
 
     def _enter(self, mode: int) -> None:
         super()._enter(mode)
-        self._target, self._status_sent = None, -np.inf
+        self._attitude, self._velocity, self._updated = None, (0.0, 0.0, 0.0), -np.inf
 
     def _take_setpoint(self, message: Any) -> None:
         if message.get_type() == "SET_POSITION_TARGET_LOCAL_NED":
-            self._level = "velocity"
+            self._asked = "velocity"
         else:
-            self._level = "rates" if message.type_mask & 128 else "attitude"
+            self._asked = "rates" if message.type_mask & 128 else "attitude"
         if self.failsafe and self._available():
             self.pulled_back += 1
             self._select(OFFBOARD)
-        self._target = message if self.obeying else None
+        if self.obeying and self._asked == "rates":
+            self.command = np.array([message.thrust, *self._rates_of(message)])
+        elif self.obeying and self._asked == "attitude":
+            self._attitude = message
+        elif self.obeying:
+            self._velocity = message.vy, message.vx, -message.vz
 
     def _control(self) -> None:
         if self.now - self._checked >= _CHECKS:
@@ -72,15 +79,15 @@ class Px4(Autopilot):
                 action = int(self.parameters["COM_OBL_RC_ACT"])
                 self.failsafe, self.armed = True, action < 6
                 self._enter(_FALLBACKS.get(action, HOLD))
-        target = self._target
+        if self.now - self._updated >= _STATUS:
+            self._updated, self._level, self._unreported = self.now, self._asked, True
         if not self.obeying:
             self._hold_place()
         elif self._level == "velocity":
-            self._fly_velocity((target.vy, target.vx, -target.vz) if target else (0, 0, 0))
-        elif target and self._level == "attitude":
-            self._fly_attitude(target.thrust, *self._attitude_of(target))
-        elif target:  # until the first comes, the last rates of its own loops stay in force
-            self.command = np.array([target.thrust, *self._rates_of(target)])
+            self._fly_velocity(self._velocity)
+        elif self._level == "attitude" and self._attitude:
+            self._fly_attitude(self._attitude.thrust, *self._attitude_of(self._attitude))
+        # Otherwise the last rates stay in force, whether a setpoint or its own loops set them.
 
     def _parameter_bytes(self, value: float) -> float:
         return struct.unpack("<f", struct.pack("<i", value))[0] if isinstance(value, int) else value
@@ -100,6 +107,6 @@ class Px4(Autopilot):
     def _report(self, name: str) -> None:
         if name != "CURRENT_MODE":
             super()._report(name)
-        elif self.now - self._status_sent >= _STATUS:
-            self._status_sent = self.now
+        elif self._unreported:
+            self._unreported = False
             self._mav.current_mode_send(0, self.mode, self._intended)

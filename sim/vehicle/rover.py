@@ -72,11 +72,12 @@ def main() -> None:
     flags = parser.parse_args()
     os.environ.update(LOOPBACK)
     import rclpy
-    from rclpy.executors import ExternalShutdownException
+    from rclpy.executors import ExternalShutdownException, SingleThreadedExecutor
 
     rclpy.init(args=[])
     node = rclpy.create_node("rover", namespace=flags.namespace)
-    rover = Rover(node, flags.start)
+    rover, executor = Rover(node, flags.start), SingleThreadedExecutor()
+    executor.add_node(node)
     if flags.path:
         _latch_path(node)
     with contextlib.suppress(KeyboardInterrupt, ExternalShutdownException):
@@ -84,8 +85,8 @@ def main() -> None:
         while rover.command.any() or rover.now - rover.commanded < 4 * WATCHDOG:
             due = max(due + DT, time.monotonic() - DT)  # on a busy machine its clock runs slow
             while (left := due - time.monotonic()) > 0:
-                rclpy.spin_once(node, timeout_sec=left)
-            rclpy.spin_once(node, timeout_sec=0)
+                executor.spin_once(timeout_sec=left)
+            executor.spin_once(timeout_sec=0)
             rover.advance()
     print(json.dumps({"track": rover.track, "last_command": rover.command.tolist()}))
     rclpy.try_shutdown()

@@ -1,4 +1,4 @@
-"""A cart with two modes, exported once, for the tests of the onboard loop."""
+"""A cart with two modes and the quad3d example, exported once, for the tests of the onboard loop."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,14 @@ from hgpmpc.codegen import Problem
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.fitting import fit
 from hgpmpc.codegen.gp.samples import Samples
+from hgpmpc.codegen.model import Model
+from hgpmpc.runtime import Controller
+from hgpmpc.runtime.onboard.settings import LoopSettings
+from hgpmpc.sim.examples.quad3d import problem as quad3d
+from hgpmpc.sim.vehicle.airframe import Airframe
+from hgpmpc.sim.vehicle.flight import Flight
+from hgpmpc.sim.vehicle.px4 import Px4
+from hgpmpc.sim.vehicle.rig import Rig
 
 
 @pytest.fixture(scope="session")
@@ -35,3 +43,29 @@ def cart(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cart") / "controller"
     export(model, folder)
     return folder
+
+
+@pytest.fixture(scope="session")
+def crazyflie(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("quad3d") / "controller"
+    export(Model.nominal(quad3d.problem), folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def lap():
+    return quad3d.scenario.runs[-1].resolve(quad3d.problem)
+
+
+@pytest.fixture
+def flight(crazyflie):
+    """Makes a flight of quad3d on a stand-in autopilot, which hovers at `at` and is handed over at 1.3 s."""
+
+    def make(kind=Px4, at=(0, 0, 1.2), yaw=0.0, airframe=None, controller=None, **settings):
+        airframe = Airframe(**{"mass": quad3d.MASS} | (airframe or {}))
+        hover = airframe.mass * quad3d.GRAVITY / quad3d.FULL_THRUST
+        autopilot = kind(airframe, np.r_[at, np.zeros(5), yaw], airframe.dt, quad3d.FULL_THRUST, hover)
+        settings = LoopSettings(**{"hold": 0} | settings)
+        return Flight(controller or Controller.load(crazyflie), Rig(autopilot), quad3d.FULL_THRUST, settings)
+
+    return make

@@ -1,5 +1,6 @@
 """The MAVLink link against an autopilot scripted by each test, on a loopback port that the test opens."""
 
+import os
 import socket
 import time
 
@@ -170,6 +171,33 @@ def test_another_autopilot_is_refused(autopilot):
     autopilot.beat(autopilot=mav.MAV_AUTOPILOT_PPZ)
     with pytest.raises(InputError, match="does not run PX4"):
         read(link)
+
+
+def test_a_serial_port_carries_the_link_and_its_loss_is_an_error(autopilot):
+    ours, theirs = os.openpty()
+    link = MavlinkLink(_open_port(os.ttyname(theirs), 921600), Signals.from_options(STATES, INPUTS, NED))
+    autopilot.write = lambda packet: os.write(ours, packet)
+    autopilot.beat()
+    autopilot.state(10, [1] * 6)
+    assert link.wait_for_vehicle(30) and next(filter(None, (read(link) for _ in range(3000)))).x[0] == 1
+    link.send(np.array([0.25, 0, 0, 0]))
+    os.close(ours), os.close(theirs)
+    with pytest.raises(OSError):
+        link.read()
+    with pytest.raises(OSError):
+        link.close()
+
+
+def test_a_listening_port_answers_whoever_has_called(autopilot):
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as free:
+        free.bind(("127.0.0.1", 0))
+        autopilot.peer = free.getsockname()
+    link = MavlinkLink(
+        _open_port("udpin:{}:{}".format(*autopilot.peer), 0), Signals.from_options(STATES, INPUTS, NED)
+    )
+    autopilot.beat()
+    assert link.wait_for_vehicle(30) and autopilot.received()[0].get_type() == "HEARTBEAT"
+    link.close()
 
 
 def test_a_problem_with_its_own_names_and_order():

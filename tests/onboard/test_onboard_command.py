@@ -17,7 +17,6 @@ import numpy as np
 import pytest
 from packaging.requirements import Requirement
 
-from hgpmpc.codegen.export import export
 from hgpmpc.codegen.logs import read_log
 from hgpmpc.codegen.model import Model
 from hgpmpc.codegen.reference import Reference, write_reference
@@ -31,6 +30,7 @@ from hgpmpc.sim.vehicle import Vehicle
 REPOSITORY = Path(__file__).resolve().parents[2]
 OPTIONS = {"frame": "enu", "full_thrust": str(quad3d.FULL_THRUST)}
 CART_LINK = """
+import pathlib
 import time
 import numpy as np
 from hgpmpc.runtime.link import Observation
@@ -45,7 +45,7 @@ class Cart:
         self.x = self.x + 0.02 * np.array([self.x[1], u[0] - 1])
 
     def close(self):
-        pass
+        pathlib.Path(__file__).with_name("closed").touch()
 
 def open_link(address, states, inputs, options):
     return Cart()
@@ -91,13 +91,6 @@ def cart_arguments(cart, tmp_path):
     return [cart, *files, "--max-age", "30"]
 
 
-@pytest.fixture(scope="module")
-def crazyflie(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("quad3d") / "controller"
-    export(Model.nominal(quad3d.problem), folder)
-    return folder
-
-
 @pytest.fixture
 def vehicle():
     plant = quad3d.Crazyflie(dt=0.005)
@@ -124,6 +117,8 @@ def test_the_command_flies_and_reports(hgpmpc, cart_arguments):
         (["--map", __file__], "not a usable ONNX model"),
         (["--option", "frame"], "NAME=VALUE"),
         (["--patience", "nan"], "--patience"),
+        (["--max-error", "0"], "--max-error"),
+        (["--link", "ros2"], "--option message=array"),
     ],
 )
 def test_mistakes_end_in_a_message(lean_python, cart_arguments, more, message):
@@ -133,15 +128,23 @@ def test_mistakes_end_in_a_message(lean_python, cart_arguments, more, message):
     assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize(("ending", "code"), [(signal.SIGKILL, -9), (signal.SIGTERM, 1)])
-def test_the_log_survives_a_kill(lean_python, cart, cart_arguments, tmp_path, ending, code):
+@pytest.mark.parametrize(
+    ("ending", "code"), [(signal.SIGKILL, -9), (signal.SIGTERM, 1), (signal.SIGHUP, 1), (signal.SIGTSTP, 1)]
+)
+def test_a_signal_closes_the_link_and_the_log_survives_a_kill(
+    lean_python, cart, cart_arguments, tmp_path, ending, code
+):
     (tmp_path / "reference.csv").write_text("t,x,v,a\n" + "".join(f"{k / 50},1,0,0\n" for k in range(9000)))
     log = tmp_path / "logs" / "run-001.csv"
-    with subprocess.Popen([*lean_python, "-m", "hgpmpc.runtime", *cart_arguments]) as process:
+    command = [*lean_python, "-m", "hgpmpc.runtime", *cart_arguments]
+    with subprocess.Popen(
+        command, preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    ) as process:
         while process.poll() is None and not (log.exists() and log.read_text().count("\n") > 40):
             time.sleep(0.02)
         process.send_signal(ending)
     assert process.returncode == code and log.read_text().endswith(",1\n")
+    assert (tmp_path / "closed").exists() == (ending != signal.SIGKILL)
     assert read_log(log, Model.load(cart / "model").problem).usable.sum() >= 10
 
 
