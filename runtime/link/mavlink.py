@@ -21,7 +21,7 @@ from .mavlink_signals import COMMANDED, MEASURED, Signals
 from .options import positive, refuse_unknown
 from .ports import open_port as _open_port
 from .setpoints import Setpoints
-from .telemetry import STATE_MESSAGES, Telemetry
+from .telemetry import AT_REST, STATE_MESSAGES, Telemetry
 
 _NUMBERS = {"system": 0.0, "state_rate": 200.0, "baud": 921600.0, "wait": 10.0}
 _UNHEARD, _LAPSED = 0.5, 0.9  # shares of the autopilot's timeout: time to hand back, and too late to
@@ -29,7 +29,6 @@ _QUEUED = 0.1  # seconds after a silence within which a report may be an old one
 _TICK = 0.02  # seconds between the setpoints of the hand-back
 _SHORTEST_HOLD, _LONGEST_HOLD = 0.1, 6.0  # seconds
 _LONGEST_WATCH = 3.0  # seconds for which a vehicle that was taken over is watched
-_AT_REST = 0.2  # m/s
 _PROGRESS = 0.75  # seconds within which a braking vehicle must have slowed
 
 
@@ -256,4 +255,4 @@ def _has_braked(speeds: Sequence[float]) -> bool:
     """Whether holding on is of no more use, given the speed at each tick of it."""
     seconds, earlier = len(speeds) * _TICK, -round(_PROGRESS / _TICK)
     stuck = seconds > 2 * _PROGRESS and speeds[-1] >= speeds[earlier]
-    return seconds >= _SHORTEST_HOLD and (speeds[-1] < _AT_REST or stuck or seconds > _LONGEST_HOLD)
+    return seconds >= _SHORTEST_HOLD and (speeds[-1] < AT_REST or stuck or seconds > _LONGEST_HOLD)

@@ -12,6 +12,7 @@ from .telemetry import Telemetry
 
 _LEVELLING_GAIN, _TOP_RATE = 6.0, 3.0  # 1/s and rad/s, a little under PX4's own defaults
 _RATE_LAG = 0.08  # seconds for which a body rate outlasts its command
+_TRIMMED = 0.4  # seconds at rest, after which the tilt is within 6° of the one that stays there
 _CLIMB_DAMPING = 3.0  # 1/s
 _LEAST_LIFT, _LEAST_COS = 0.5, 0.7  # bounds on what is taken from the hover throttle, and added for tilt
 
@@ -22,7 +23,7 @@ class Setpoints:
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
         self.hover = HoverThrust()
-        self._holding_since: float | None = None
+        self._switched: float | None = None  # when the levelling by body rates ends
         self._braking = False
         self._attitude: Any = None
         self._q: Sequence[float] | None = None
@@ -34,7 +35,7 @@ class Setpoints:
 
     @property
     def is_holding(self) -> bool:
-        return self._holding_since is not None
+        return self._switched is not None
 
     def command(self, vehicle: Telemetry, now: float, thrust: float, rates: Sequence[float]) -> None:
         self._reckon(vehicle, now)
@@ -44,19 +45,23 @@ class Setpoints:
         self._send_rates(now, vehicle.autopilot.throttle(thrust, lean), rates)
 
     def restart_hold(self) -> None:
-        self._holding_since, self._braking, self.can_stand = None, False, False
+        self._switched, self._braking, self.can_stand = None, False, False
 
     def hold(self, vehicle: Telemetry, now: float, sink_rate: float, is_last: bool) -> None:
         """Have the autopilot level the vehicle and, if it has a velocity to go by, brake it.
 
-        Until it has switched to its own loops, it goes on obeying body rates, so meanwhile those level too.
+        Until it has switched to its own loops, it goes on obeying body rates, so meanwhile those level too,
+        unless the vehicle is at rest: then its tilt is what the wind takes.
         Each kind of setpoint replaces the one before, which stays in force if the autopilot refuses it.
         """
         self._reckon(vehicle, now)
         channel, switch_time = self._channel, vehicle.autopilot.switch_time
-        self._holding_since = now if self._holding_since is None else self._holding_since
-        switching = (now - self._holding_since) * vehicle.clock.rate < switch_time and not is_last
         can_brake = not vehicle.invalid(MEASURED)
+        if self._switched is None:
+            current = all(now - message.local_time < _RATE_LAG for message in vehicle.newest.values())
+            trimmed = can_brake and current and vehicle.rested > _TRIMMED
+            self._switched = now if trimmed else now + switch_time / vehicle.clock.rate
+        switching = now < self._switched and not is_last
         throttle = min(1.0, self.hover.thrust * max(_LEAST_LIFT, 1 + _CLIMB_DAMPING * sink_rate / GRAVITY))
         self.can_stand = not switching or self._q is None
         if self._q is None:

@@ -12,6 +12,7 @@ STATE_MESSAGES = ("LOCAL_POSITION_NED", "ATTITUDE_QUATERNION")
 _ARMED = 128  # MAV_MODE_FLAG
 _FAILSAFE, _TERMINATED = (5, 6), 8  # MAV_STATE
 _MODE_LOST = 3.0  # seconds; a heartbeat comes at least once a second
+AT_REST = 0.2  # m/s
 _STREAM_ENDED = 1.5  # seconds without a message that is not needed, after which it is not waited for
 
 # The low bits of ESTIMATOR_STATUS and EKF_STATUS_REPORT agree. One bit of each mask must be set.
@@ -38,6 +39,8 @@ class Telemetry:
         self.interruptions = 0
         """How often the vehicle has stopped obeying."""
         self.reboots = 0
+        self.rested = 0.0
+        """For how many of its seconds the vehicle has been at rest."""
         self._armed = self._in_mode = self._failsafe = False
         self._wants_mode = True
         self._reset_counter: int | None = None
@@ -118,6 +121,8 @@ class Telemetry:
             elif advance <= 0:
                 return
         if kind == "LOCAL_POSITION_NED":
+            still = kind in self.newest and math.hypot(m.vx, m.vy, m.vz) < AT_REST
+            self.rested = self.rested + advance if still else 0.0
             self._jumps.take_motion(stamp, (m.x, m.y, m.z), (m.vx, m.vy, m.vz))
         else:
             self._jumps.take_attitude(stamp, (m.q1, m.q2, m.q3, m.q4))
