@@ -132,8 +132,9 @@ def test_the_models_own_plant_draws_from_its_gps(setup):
 def test_margins_are_recorded_inside_the_limits(setup):
     lap = fly_setup(setup, Choice(), seed=0, progress=quiet).runs[1]
     near, far = lap.margins[:, 0, :, 0], lap.margins[:, 1, :, 0]
-    # Noise on v reaches p only a step later.
-    np.testing.assert_allclose(near, np.tile([-0.5, 4.5], (60, 1)), atol=1e-3)
+    # Within a step, noise of 0.05 on v moves p by 0.05 dt² / 2.
+    deviations = np.median((near - [-0.5, 4.5]) * [1, -1], axis=0) / (0.05 * 0.1**2 / 2)
+    assert (deviations > 2.3).all() and (deviations < 6).all()
     assert (far[:, 0] > near[:, 0]).all() and (far[:, 1] < near[:, 1]).all()
 
 
