@@ -138,6 +138,8 @@ class Flight:
             notes["mode" if labelled else "true_mode"] = self.modes
         if not labelled:
             notes["status"] = [status.name.lower() for status in self.statuses]
+            if any(result.learnt_share != 1 for result in self.results):
+                notes["learnt_share"] = [result.learnt_share for result in self.results]
         if any(self.solvers):
             notes["solver"] = self.solvers
         return columns | {name: to_the_end(values) for name, values in notes.items() if name not in columns}

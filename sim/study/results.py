@@ -28,6 +28,7 @@ class RunFigures:
     map_accuracy: float | None
     median_step_time: float
     worst_step_time: float
+    faded_steps: float = 0.0
 
 
 def over_seeds(seeds: Sequence[Sequence[dict[str, Any]]]) -> list[RunFigures]:
@@ -39,6 +40,7 @@ def over_seeds(seeds: Sequence[Sequence[dict[str, Any]]]) -> list[RunFigures]:
     figures = []
     for index, runs in enumerate(zip(*seeds, strict=True), start=1):
         means: dict[str, Any] = {key: _mean([run[key] for run in runs]) for key in averaged}
+        means["faded_steps"] = _mean([run.get("faded_steps", 0) for run in runs])
         spread = len(runs) > 1 and np.isfinite(means["cost"])
         figures.append(
             RunFigures(
@@ -73,6 +75,7 @@ def table(figures: Sequence[RunFigures]) -> tuple[list[str], list[list[str]]]:
         "Limit broken": [_count(run.broken_steps) for run in figures],
         "Unsolved": if_any([run.unsolved_steps for run in figures]),
         "Unknown mode": if_any([run.unknown_mode_steps for run in figures]),
+        "Learning faded": if_any([run.faded_steps for run in figures]),
         "Fallback": if_any([run.fallback_steps for run in figures]),
         "Map after": ["" if run.map_accuracy is None else f"{run.map_accuracy:.0%}" for run in figures],
         "Median step": [duration(run.median_step_time) for run in figures],

@@ -25,6 +25,7 @@ from ..scenario.flight import Flight, fly
 from ..scenario.logs import run_seed
 
 ACCURACY_POINTS = 10_000
+FADED = 0.5  # below this share of the learnt model, a step is mostly the nominal controller's
 
 Maps = Literal["learn", "keep", "true"]
 """The controller's map: updated after each run, the model's own throughout, or the plant's."""
@@ -63,6 +64,7 @@ class RunResult:
             "statuses": dict(Counter(status.name.lower() for status in flight.statuses)),
             "unsolved_steps": sum(not status.solved for status in flight.statuses),
             "unknown_mode_steps": sum(bool(result.unknown_mode) for result in flight.results),
+            "faded_steps": sum(result.learnt_share < FADED for result in flight.results),
             "fallback_steps": sum(bool(result.fallback) for result in flight.results),
             "map_accuracy": self.accuracy,
             "median_step_time": float(np.median(flight.times)),
