@@ -63,7 +63,7 @@ class StepResult:
 class StageData:
     """The optimal control problem that a step solved, in full.
 
-    minimise    sum_k (e_k' Q e_k + v_k' R v_k) + e_N' P e_N + sum_k penalty . violation_k
+    minimise    sum_k (e_k' Q e_k + v_k' R v_k) + e_N' P e_N + sum_k penalty_k . violation_k
                 + sum_k damping_k . (y_k - anchor_k)^2
     subject to  x_{k+1} = f(x_k, u_k, parameters_k, mean_k + slope_k (y_k - anchor_k))
                 input_lower <= u_k <= input_upper
@@ -99,7 +99,7 @@ class StageData:
     row_upper: Array
     """[N + 1, rows], shrunk."""
     penalty: Array
-    """[rows], cost per unit of violation."""
+    """[rows], cost per unit of violation, before the surcharge of the near stages."""
     Q: Array
     R: Array
     P: Array
@@ -107,6 +107,14 @@ class StageData:
     """[parameters]; or, if some vary, a row for each stage that ends with their values a stage later."""
     damping: Array | float = 0.0
     """[N, GP inputs]. It keeps the plan where the slope holds, and is zero in ordinary tracking."""
+    stage_penalty: Array | None = None
+    """[N + 1, rows], the cost per unit of violation at each stage; None if it is `penalty` at all."""
+
+    @property
+    def penalties(self) -> Array:
+        """[N + 1, rows], the cost per unit of violation at each stage."""
+        given = self.penalty if self.stage_penalty is None else self.stage_penalty
+        return np.broadcast_to(given, self.row_lower.shape)
 
 
 class Stepper(Protocol):

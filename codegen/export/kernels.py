@@ -31,6 +31,9 @@ class Kernels:
     last_rows: list[str]
     factor: list[list[str]]
     advance: list[str]
+    cost_gradient: list[str]
+    row_forces: list[str]
+    pull_back: list[str]
 
 
 def write_kernels(problem: Problem, structure: Structure, precision: str) -> Kernels:
@@ -39,12 +42,14 @@ def write_kernels(problem: Problem, structure: Structure, precision: str) -> Ker
     nonzeros = sum(entry != 0.0 for row in s.G for entry in row)
     unrolled = nonzeros * (s.ns + s.nv // 2) + problem.nu * s.nv**2 // 3 <= MOST_UNROLLED_TERMS
     writer = _Writer(problem, s, precision, unrolled)
+    rows = writer.row_costs(range(problem.nu, len(s.constraints)))
     factor = [
         "/* The next stage's cost seen from this one: g = G' (p + P gap) and h = G' P G, lower triangle. */",
         *writer.propagate(),
         "/* This stage's own cost, and that of its constraints. */",
         *writer.own_cost(),
-        *writer.row_costs(range(problem.nu, len(s.constraints))),
+        *writer.regularisation(),
+        *rows,
         "/* Count each input from its origin: one that is held there keeps its full precision. */",
         *writer.move_origin(),
         "/* Minimise over the inputs, last first. What remains is the cost from this stage on. */",
@@ -60,6 +65,9 @@ def write_kernels(problem: Problem, structure: Structure, precision: str) -> Ker
         last_rows=writer.row_costs([j for j, on_input in enumerate(s.on_input) if not on_input]),
         factor=[factor] if small else _in_parts(factor, MOST_PRODUCTS // (3 if unrolled else 6)),
         advance=writer.advance(),
+        cost_gradient=writer.cost_gradient(),
+        row_forces=[line for line in rows if line.startswith("g")],
+        pull_back=writer.pull_back("costate"),
     )
 
 
@@ -93,9 +101,26 @@ class _Writer(Algebra):
         else:
             total = self.sum(((f"P[{n}][i]", f"s->gap[{n}]") for n in range(nx)), "p[i]")
             lines = [f"ROW(i, NS) t[i] = {total};"]
-        columns = list(zip(*s.G, strict=True))
-        lines += [f"g[{j}] = {self.dot(column, lambda i: f't[{i}]')};" for j, column in enumerate(columns)]
-        return lines + self.congruence(columns, "P")
+        return lines + self.pull_back("t") + self.congruence(list(zip(*s.G, strict=True)), "P")
+
+    def pull_back(self, vector: str) -> list[str]:
+        columns = enumerate(zip(*self.s.G, strict=True))
+        return [f"g[{j}] = {self.dot(column, lambda i: f'{vector}[{i}]')};" for j, column in columns]
+
+    def cost_gradient(self) -> list[str]:
+        lines = []
+        for name, matrix, first in ("Q", self.problem.Q, 0), ("R", self.problem.R, self.problem.nx):
+            for i, row in enumerate((matrix != 0) | np.eye(len(matrix), dtype=bool)):
+                terms = (
+                    (f"c->settings.{name}[{i}][{j}]", f"error[{first + j}]") for j in np.flatnonzero(row)
+                )
+                lines.append(f"gradient[{first + i}] = {self.sum(terms)};")
+        return lines
+
+    def regularisation(self) -> list[str]:
+        places = enumerate([*range(self.problem.nx), *range(self.s.ns, self.s.nv)])
+        terms = [f"    h[{place}][{place}] += s->regularisation * metric[{i}];" for i, place in places]
+        return ["if (s->regularisation > 0) {", *terms, "}"]
 
     def own_cost(self) -> list[str]:
         lines = []
@@ -132,7 +157,7 @@ class _Writer(Algebra):
         lines = []
         for n, i in enumerate(range(self.s.ns, self.s.nv)):
             moves = [f"    g[{j}] += {lower_triangle('h', i, j)} * origin[{n}];" for j in range(self.s.nv)]
-            lines += [f"if (origin[{n}] != 0) {{", *moves, "}"]
+            lines += [f"if (real_abs(origin[{n}]) > 0) {{", *moves, "}"]
         for n, i in enumerate(range(self.s.ns, self.s.nv)):
             lines.append(f"h[{i}][{i}] += weight[{n}], g[{i}] += force[{n}];")
         return lines

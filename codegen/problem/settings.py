@@ -33,7 +33,7 @@ class ControllerSettings:
     """Margins grow for this many stages and then stay as they are."""
     sqp_iterations: int = 1
     """Linearisations per step. Above 1, the step stops early once it has converged."""
-    max_iterations: int = 34
+    max_iterations: int = 2000
     """The work that a step may spend for each of its `sqp_iterations`, in active-set iterations."""
     penalty: float = 3.0
     """The price of breaking a state limit, relative to the pull that the whole cost could exert on it."""
