@@ -364,6 +364,7 @@ class Controller:
         lower, upper = (self._read(side).reshape(n + 1, -1) for side in ("lower", "upper"))
         reference = self._read("reference").reshape(n + 1, -1)
         residual = {name: self._read(name) for name in ("mean", "variance", "slope", "anchor", "damping")}
+        prices = self._read("stage_price")  # an export of format 1 has none
         return StageData(
             x0=self._read("x0"),
             x_ref=reference[:, :nx],
@@ -379,6 +380,7 @@ class Controller:
             R=self._read("R").reshape(nu, nu),
             P=self._read("P").reshape(nx, nx),
             parameters=self._stage_parameters(),
+            stage_penalty=2 * prices.reshape(n + 1, -1)[:, rows] if len(prices) else None,
         )
 
     def _stage_parameters(self) -> Array:

@@ -58,7 +58,7 @@ class Program:
                 equal.append(state[:nx])
             values = ca.sparsify(ca.DM(problem.rows.matrix[self.applies[k], : z.numel()])) @ z
             if soft and slack.numel():
-                cost += ca.dot(ca.DM(data.penalty[self.applies[k]]), slack)
+                cost += ca.dot(ca.DM(data.penalties[k, self.applies[k]]), slack)
                 unequal += [values + slack, values - slack]
             else:
                 unequal.append(values)
