@@ -10,6 +10,7 @@ from ..model import Model
 from ..step.constants import all_chosen
 from ..step.disturbance import Disturbance, estimate_noise, lag_moments
 from ..step.linear import stage_push
+from ..step.response import NEVER, response_stages
 from .algebra import Algebra
 from .structure import Entry, Structure
 
@@ -34,6 +35,7 @@ def learning_context(model: Model, structure: Structure, precision: str, unrolle
         "rate_table": np.column_stack(columns),
         "late_inputs": late,
         "late_depth": int(d.delay.max()) + 2,
+        "response": np.r_[np.full(model.problem.nu, NEVER), response_stages(model)][structure.noisy],
         "state_noise": estimate_noise(model),
     }
 
@@ -99,5 +101,5 @@ class _Writer(Algebra):
                 reach = [(row[i], s.E[i][r], "1") for i in range(self.problem.nx)]
                 if (moved := self.products(reach).replace(" * 1 ", " ").removesuffix(" * 1")) != "0":
                     terms.append((f"squared({moved})", f"s->surprise[{r}]"))
-            lines.append(f"deviation[{n}] = real_sqrt(real_max(0, {self.sum(terms)}));")
+            lines.append(f"if (k < stages[{n}]) deviation[{n}] = real_sqrt(real_max(0, {self.sum(terms)}));")
         return lines

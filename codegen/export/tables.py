@@ -15,6 +15,7 @@ from ..problem.trim import regulator
 from ..reference import Reference
 from ..step import margins as tightening
 from ..step.disturbance import estimate_noise
+from ..step.response import is_unstable, response_stages
 from .structure import Structure
 
 MOST_TABLE_VALUES = 4_000_000
@@ -66,15 +67,25 @@ def build_tables(model: Model, structure: Structure, reference: Reference) -> tu
 
 def check_at_trim(model: Model) -> list[str]:
     """Warnings about sets that shrink to nothing at the trim point, in any mode."""
-    problem, trim = model.problem, regulator(model.problem)
-    xs, us = np.tile(trim.x, (problem.horizon + 1, 1)), np.tile(trim.u, (problem.horizon, 1))
-    _, variances = model.predict_plant(np.concatenate([trim.x, trim.u]))
-    deviations = [
-        tightening.deviations(problem, xs, us, np.tile(variance, (problem.horizon, 1)), model.correlation)
-        for variance in variances[0]
-    ]
+    problem, trim, N = model.problem, regulator(model.problem), model.problem.horizon
+    A, B, E = (np.repeat(m, N, axis=0) for m in tightening.linearised(problem, trim.x[None], trim.u[None]))
+    transition, noise, each = A + B @ tightening.feedback_gain(problem), estimate_noise(model), []
+    for variance in model.predict_plant(np.concatenate([trim.x, trim.u]))[1][0]:
+        arguments = transition, E, np.tile(variance, (N, 1)), model.correlation, noise, A[0]
+        each.append(
+            tightening.deviations_of(
+                problem, problem.rows.matrix, tightening.covariances(problem, *arguments)
+            )
+        )
+    deviations, places = np.array(each), [f"at the trim point in mode {mode!r}" for mode in model.modes]
+    if not problem.controller.correction:
+        return _empty_sets(problem, deviations, places)
+    last = np.minimum(np.arange(N + 1)[:, None], response_stages(model))
+    found = _empty_sets(problem, np.take_along_axis(deviations, last[None], axis=1), places)
+    if found or is_unstable(problem):  # its covariance in open loop means nothing
+        return found
     return _empty_sets(
-        problem, np.array(deviations), [f"at the trim point in mode {m!r}" for m in model.modes]
+        problem, deviations, [f"{place}, should `correction` be turned off" for place in places]
     )
 
 

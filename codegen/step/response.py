@@ -1,0 +1,123 @@
+"""How long a limit's margin has to grow: until feedback, within the inputs' limits, has had time to answer.
+
+At a limit a predictive controller is far stiffer than its regulator. What bounds it is the room that the
+inputs have. So the stiffest regulator that leaves them room stands in for it, at the trim point.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from ...runtime.result import Array
+from ..model import Model
+from ..problem import Problem
+from ..problem.expansion import expand
+from ..problem.trim import regulator
+from .disturbance import estimate_noise
+from .margins import linearised
+
+INPUT_USE = 0.1
+"""Of an input's room, for a standard deviation of feedback. The rest is for the tails and for the task."""
+SATURATED = 1 / 3
+"""A regulator that needs more than this is not linear for long enough to count on."""
+FEWEST_STAGES = 2
+"""An error takes one step to show, and the answer to it another."""
+INVERSE_RESPONSE = 2.0
+"""Times the regulator's own deviation, at a limit that can only be left by first moving towards it. A plan
+that holds such a row still lets the rest of the state run away, so stiffness is of no use there."""
+NEVER = 10_000
+_DECADES, _HALVINGS = (-2.0, 10.0), 6  # of the search for the row's weight
+_RICCATI_STEPS, _DOUBLINGS = 50, 6
+
+
+@lru_cache(maxsize=8)
+def response_stages(model: Model) -> NDArray[np.integer]:
+    """For each row, the stage at which its deviation in open loop reaches the lasting one in closed loop."""
+    problem = expand(model.problem)
+    stages = np.full(len(problem.rows.names), NEVER)
+    if not problem.controller.feedback and len(stages):
+        loop = _Loop(model, problem)
+        with np.errstate(all="ignore"):
+            stages[:] = [loop.stages(row) for row in problem.rows.matrix[:, : problem.nx]]
+    return stages
+
+
+def is_unstable(problem: Problem) -> bool:
+    """Whether an error at the trim point more than doubles, exponentially, while the margins grow."""
+    trim = regulator(problem)
+    growth = np.abs(np.linalg.eigvals(linearised(problem, trim.x[None], trim.u[None])[0][0])).max()
+    return bool(np.log(max(growth, 1.0)) * min(problem.horizon, problem.controller.margin_stages) > np.log(2))
+
+
+class _Loop:
+    """The model at the trim point, with the noise of its noisiest mode and of the estimate."""
+
+    def __init__(self, model: Model, problem: Problem) -> None:
+        self.problem, self.trim, rows = problem, regulator(problem), problem.rows
+        self.A, self.B, E = (m[0] for m in linearised(problem, self.trim.x[None], self.trim.u[None]))
+        self.process = E * np.max([[gp.noise for gp in gps] for gps in model.gps], axis=0) @ E.T
+        self.estimate = np.diag(estimate_noise(model) ** 2)
+        hard = ~rows.has_state
+        self.faces = np.vstack([np.eye(problem.nu), rows.matrix[hard, problem.nx : len(problem.variables)]])
+        lower, upper = (
+            np.r_[problem.lower[problem.nx :], rows.lower[hard]],
+            np.r_[problem.upper[problem.nx :], rows.upper[hard]],
+        )
+        room = np.minimum(upper - self.faces @ self.trim.u, self.faces @ self.trim.u - lower)
+        self.room = np.r_[room, problem.dt * np.minimum(problem.rate_upper, -problem.rate_lower)]
+        self.open_loop = [self.estimate]
+        for _ in range(problem.horizon):
+            self.open_loop.append(self.A @ self.open_loop[-1] @ self.A.T + self.process)
+
+    def stages(self, row: Array) -> int:
+        variance, use = self._closed(row, 0.0)
+        if not (variance > 0 and use <= SATURATED):
+            return NEVER
+        if self._responds_inversely(row):
+            variance *= INVERSE_RESPONSE**2
+        else:
+            unit = np.trace(self.trim.terminal_weight @ (self.process + self.estimate)) / variance
+            low, high = _DECADES
+            for _ in range(_HALVINGS):
+                middle = (low + high) / 2
+                stiffer, use = self._closed(row, unit * 10**middle)
+                if use <= INPUT_USE:
+                    low, variance = middle, min(variance, stiffer)
+                else:
+                    high = middle
+        reached = np.flatnonzero(np.array(self.open_loop) @ row @ row >= variance)
+        return max(int(reached[0]), FEWEST_STAGES) if len(reached) else NEVER
+
+    def _closed(self, row: Array, weight: float) -> tuple[float, float]:
+        """With a further weight on the row: its lasting variance, and the most of an input's room."""
+        A, B, cost = self.A, self.B, self.trim.terminal_weight
+        for _ in range(min(self.problem.horizon, _RICCATI_STEPS)):
+            cost = cost + weight * np.outer(row, row)
+            try:
+                K = -np.linalg.solve(self.problem.R + B.T @ cost @ B, B.T @ cost @ A)
+            except np.linalg.LinAlgError:  # the weight has drowned R
+                return np.inf, np.inf
+            F = A + B @ K
+            cost = self.problem.Q + K.T @ self.problem.R @ K + F.T @ cost @ F
+        injected = self.process + B @ K @ self.estimate @ K.T @ B.T
+        state, power = injected, F
+        for _ in range(_DOUBLINGS):
+            state, power = state + power @ state @ power.T, power @ power
+        inputs = K @ (state + self.estimate) @ K.T
+        changes = 2 * (inputs - K @ (F @ state + B @ K @ self.estimate) @ K.T)
+        moved = np.sqrt(np.abs(np.r_[np.diag(self.faces @ inputs @ self.faces.T), np.diag(changes)]))
+        return float(row @ state @ row), float(
+            np.where(moved == 0, 0, moved / np.maximum(self.room, 0)).max()
+        )
+
+    def _responds_inversely(self, row: Array) -> bool:
+        """Whether the row has an unstable zero, whichever way the inputs are mixed, not due to sampling."""
+        n, found = len(self.A), []
+        for mix in np.random.default_rng(0).standard_normal((2, self.problem.nu)):
+            column = self.B @ (mix / np.sqrt(np.diag(self.problem.R)))
+            system = np.block([[self.A, column[:, None]], [row[None], np.zeros((1, 1))]])
+            zeros = scipy.linalg.eigvals(system, np.diag([*np.ones(n), 0.0]))
+            found.append(zeros[(zeros.real > 1 + 0.1 / self.problem.horizon) & (np.abs(zeros) < 2)])
+        return bool(np.isclose(found[0][:, None], found[1], rtol=1e-6).any())
