@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...runtime.errors import InputError
 from ..gp import series
 from ..gp.regression import TrainingSet
-from ..gp.samples import Samples
+from ..gp.samples import Samples, parameters_of
 from ..logs import unify_labels
 from ..model import DEFAULT_MODE, MOST_MODES, UNKNOWN_MODE
 from ..problem import Problem
@@ -33,23 +33,50 @@ class ModeData:
     stretch: np.ndarray
     checked: np.ndarray
     folds: np.ndarray
+    leverage: np.ndarray
+    t: np.ndarray
+    run: np.ndarray  # [n], a number for each log
+    parameters: np.ndarray
+    logged: np.ndarray  # [n] bool: from a log, so that a stretch of `z` is a trajectory
+
+    def take(self, rows: np.ndarray, stretch: np.ndarray) -> ModeData:
+        return replace(self, **{name: getattr(self, name)[rows] for name in _BY_SAMPLE}, stretch=stretch)
 
     def training_set(self, problem: Problem, rate: int, spans: np.ndarray, least_noise: float) -> TrainingSet:
         indices = list(problem.gp_indices[rate])
         inputs = self.z[:, indices]
         targets = np.ascontiguousarray(self.residual[:, rate])
         return TrainingSet(
-            inputs, targets, self.stretch, self.checked, self.folds, spans[indices], least_noise
+            *(inputs, targets, self.stretch, self.checked, self.folds),
+            *(spans[indices], least_noise, self.leverage[:, rate]),
         )
 
 
+_BY_SAMPLE = ("z", "residual", "leverage", "t", "run", "parameters", "logged")
+
+
+def mode_data(problem: Problem, parts: Sequence[tuple[Samples, np.ndarray]], runs: Sequence[int]) -> ModeData:
+    """Join these rows of these runs as they are: all checked, in one fold. `runs` numbers the logs."""
+
+    def of(run: Samples, rows: np.ndarray, number: int) -> ModeData:
+        parameters = np.broadcast_to(problem.parameter_values, (len(rows), len(problem.parameters)))
+        if run.log is not None:
+            parameters = parameters_of(problem, run.log)[np.searchsorted(run.log.t, run.t[rows])]
+        return ModeData(
+            *(run.z[rows], run.residual[rows], series.restretch(run.stretch, rows)),
+            *(np.arange(len(rows)), np.zeros(len(rows), int), run.leverage[rows], run.t[rows]),
+            *(np.full(len(rows), number), parameters, np.full(len(rows), run.log is not None)),
+        )
+
+    return pool([of(*part, number) for part, number in zip(parts, runs, strict=True)])
+
+
 def sort_into_modes(
-    samples: Sequence[Samples], known: Sequence[str] = (), inputs: Sequence[int] = ()
+    problem: Problem, samples: Sequence[Samples], known: Sequence[str] = ()
 ) -> tuple[dict[str, ModeData], list[str]]:
     """Return each mode's samples, with the modes in alphabetical order, and notes on what was left out.
 
     Labels that differ only in case or spacing are one mode, spelt as in `known` if it is there.
-    `inputs` are the places of the GPs' inputs, by which a robot at rest is recognised.
     """
     notes = [f"{run.source}: {note}" for run in samples for note in run.notes]
     parts: dict[str, list[tuple[Samples, np.ndarray]]] = {}
@@ -74,7 +101,19 @@ def sort_into_modes(
         raise InputError(f"No sample has a mode that can be fitted: {'; '.join(notes)}.")
     check_mode_count(sorted(parts))
     most_checked = min(_MOST_CHECKED, _MOST_CHECKED_IN_ALL // len(parts))
-    return {mode: _gather(mode, parts[mode], inputs, most_checked, notes) for mode in sorted(parts)}, notes
+    digests = sorted({run.digest for run in samples})
+    inputs = sorted({index for indices in problem.gp_indices for index in indices})
+    data = {}
+    for mode in sorted(parts):
+        whole = mode_data(problem, parts[mode], [digests.index(run.digest) for run, _ in parts[mode]])
+        if len(whole.z) < FEWEST_SAMPLES:
+            sources = ", ".join(run.source for run, _ in parts[mode])
+            raise InputError(
+                f"Mode '{mode}' has too few samples: {len(whole.z)} in {sources}. A mode needs at least "
+                f"{FEWEST_SAMPLES}: log more of it, or check the spelling of its name."
+            )
+        data[mode] = _thinned(mode, whole, inputs, most_checked, notes)
+    return data, notes
 
 
 def _spellings(labels: list[str], known: Sequence[str]) -> dict[str, str]:
@@ -111,47 +150,35 @@ def _labelled(samples: Sequence[Samples]) -> list[tuple[Samples, np.ndarray]]:
     return labelled
 
 
-def _gather(
-    mode: str,
-    parts: list[tuple[Samples, np.ndarray]],
-    inputs: Sequence[int],
-    most_checked: int,
-    notes: list[str],
-) -> ModeData:
-    z = np.concatenate([run.z[rows] for run, rows in parts])
-    residual = np.concatenate([run.residual[rows] for run, rows in parts])
-    if len(z) < FEWEST_SAMPLES:
-        raise InputError(
-            f"Mode '{mode}' has too few samples: {len(z)} in {', '.join(run.source for run, _ in parts)}. "
-            f"A mode needs at least {FEWEST_SAMPLES}: log more of it, or check the spelling of its name."
-        )
-    stretch = _joined([series.restretch(run.stretch, rows) for run, rows in parts])
-
+def _thinned(mode: str, data: ModeData, inputs: list[int], most_checked: int, notes: list[str]) -> ModeData:
+    """Leave out what says nothing new, and cut the rest into folds. `inputs` are the GPs'."""
     # A robot that rests, or a sensor that sticks, repeats a row. Counting each repeat would dilute the noise.
+    z, residual = data.z, data.residual
     same = ((z[1:] == z[:-1]) | np.isnan(z[1:])).all(axis=1) & (residual[1:] == residual[:-1]).all(axis=1)
     rows = np.flatnonzero(np.r_[True, ~same])
     if FEWEST_SAMPLES <= len(rows) < len(z):
         notes.append(f"mode '{mode}': {len(z) - len(rows)} samples repeat the one before, and count once")
-        z, residual, stretch = z[rows], residual[rows], stretch[rows]
+        data = data.take(rows, data.stretch[rows])
     # So would a long rest with a little jitter. A few of its samples are enough to learn the mean there.
-    rest = np.flatnonzero(series.resting(z[:, list(inputs)], residual)) if inputs else rows[:0]
-    if len(rest) > _MOST_REST * len(z):
-        kept = np.linspace(0, len(rest) - 1, max(2, int(_KEPT_REST * (len(z) - len(rest))))).astype(int)
-        rows = np.setdiff1d(np.arange(len(z)), np.delete(rest, kept))
+    count, rest = len(data.z), np.flatnonzero(series.resting(data.z[:, inputs], data.residual))
+    if len(rest) > _MOST_REST * count:
+        kept = np.linspace(0, len(rest) - 1, max(2, int(_KEPT_REST * (count - len(rest))))).astype(int)
+        rows = np.setdiff1d(np.arange(count), np.delete(rest, kept))
         notes.append(
             f"mode '{mode}': {len(rest)} samples were taken at rest, and {len(kept)} of them are used"
         )
-        z, residual, stretch = z[rows], residual[rows], series.restretch(stretch, rows)
-    checked = series.windows(len(z), most_checked, _CHECKED_RUN)
-    return ModeData(z, residual, stretch, checked, np.arange(len(checked)) * FOLDS // len(checked))
+        data = data.take(rows, series.restretch(data.stretch, rows))
+    checked = series.windows(len(data.z), most_checked, _CHECKED_RUN)
+    return replace(data, checked=checked, folds=np.arange(len(checked)) * FOLDS // len(checked))
 
 
 def pool(modes: Sequence[ModeData]) -> ModeData:
     """Join the checked samples of all modes; each keeps its fold."""
     folds = np.concatenate([data.folds for data in modes])
     return ModeData(
-        z=np.concatenate([data.z[data.checked] for data in modes]),
-        residual=np.concatenate([data.residual[data.checked] for data in modes]),
+        **{
+            name: np.concatenate([getattr(data, name)[data.checked] for data in modes]) for name in _BY_SAMPLE
+        },
         stretch=_joined([series.restretch(data.stretch, data.checked) for data in modes]),
         checked=np.arange(len(folds)),
         folds=folds,
@@ -179,6 +206,8 @@ def least_noise(problem: Problem, data: ModeData) -> np.ndarray:
     residual = np.quantile(np.abs(data.residual), 0.8, axis=0)
     states = np.nan_to_num(data.z[:, list(problem.rate_indices)])
     low, high = np.quantile(states, [0.1, 0.9], axis=0)
-    least = np.maximum(1e-3 * residual, 1e-6 * (high - low) / problem.dt)
+    is_term = np.array([rate not in problem.states for rate in problem.rates])
+    leverage = np.where(is_term, np.sqrt(np.mean(data.leverage**2, axis=0)) + 1e-100, problem.dt)
+    least = np.maximum(1e-3 * residual, 1e-6 * (high - low) / leverage)
     fallback = 1e-3 * np.sqrt(np.mean(data.residual**2, axis=0))
     return np.where(least > 1e-100, least, np.where(fallback > 1e-100, fallback, 1e-6))

@@ -48,6 +48,7 @@ def fit_into(
     fresh: bool = False,
     seed: int = 0,
     progress: Progress | None = None,
+    tests: Sequence[Samples] = (),
 ) -> tuple[Model, FitReport]:
     """Fit and save. An earlier map is kept; a fit that would lose any of it is refused unless `fresh`.
 
@@ -56,7 +57,7 @@ def fit_into(
     earlier = earlier_model(folder, problem, add, fresh)
     if add and (bare := [run.source for run in samples if run.modes is None]):
         raise InputError(f"--add needs the mode's name: write the log as MODE={bare[0]}.")
-    model, report = fit(problem, samples, seed, progress, earlier=earlier, add=add)
+    model, report = fit(problem, samples, seed, progress, earlier=earlier, add=add, tests=tests)
     earlier = earlier_model(folder, problem, add, fresh)  # again: a run may have been mapped meanwhile
     notes = []
     if earlier is not None:

@@ -11,13 +11,19 @@ import numpy as np
 
 from ..gp import series
 from ..gp.calibration import BAND_95
+from ..gp.flaws import Flaws
 from ..gp.regression import GpFit, TrainingSet
 from ..problem import Problem
 from .data import ModeData, input_spans, pool
+from .horizon import HorizonScore
+from .timing import Timing
 
+HELD_OUT = "held-out stretches"
 WINDOW = 20  # samples that are judged together in the confusion table
 _CONFUSED = 0.25  # share of a mode's windows that may go to one other mode without a warning
 _FEW_SAMPLES = 30
+_WORSE = 1.1  # times the nominal model's error over a horizon
+_MORE_NOISE = 1.5  # times the declared noise of the estimate
 _NARROW = 0.05  # of the range that an input can take
 
 
@@ -33,10 +39,11 @@ class RateScore:
     pooled_error: float | None  # one GP for all modes; None when modes were added to a model
     error: float
     coverage: float  # of the 95% band, with outliers counted
-    noise: float  # a deviation
+    noise: float  # the deviation of a logged sample
     correlation: float
     widening: float  # the factor on the band's width that the held-out errors called for
     lengths: dict[str, float | None]  # None for an input that never varied
+    learnt: bool = True  # False if the GP gained nothing, and the rate is left nominal
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,20 @@ class ConfusionRow:
 
 
 @dataclass(frozen=True)
+class Findings:
+    """The flaws that the logs show, by the name of the state, rate or input. Times are in seconds."""
+
+    state_noise: dict[str, float]  # deviations
+    gust_time: dict[str, float]
+    offset: dict[str, float]  # the deviations of the drift
+    gain: dict[str, float]
+    drift_time: float
+    delay: dict[str, float]  # of the logged inputs
+    lag: dict[str, float]
+    declare: str  # the arguments to give `Problem`
+
+
+@dataclass(frozen=True)
 class FitReport:
     modes: tuple[str, ...]
     scores: tuple[RateScore, ...]
@@ -57,9 +78,14 @@ class FitReport:
     evidence_weight: float
     warnings: tuple[str, ...]
     notes: tuple[str, ...]  # what was repaired or left out, and what became of an earlier map
+    horizons: tuple[HorizonScore, ...] = ()  # on held-out stretches of logs, and then on each test log
+    findings: Findings | None = None
 
     def to_json(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        data = dataclasses.asdict(self)
+        for score in data["horizons"]:
+            score["errors"] = {model: errors.tolist() for model, errors in score["errors"].items()}
+        return data
 
 
 @dataclass(frozen=True)
@@ -74,12 +100,18 @@ class HeldOut:
 
 
 def score_rate(
-    mode: str, rate: str, inputs: list[str], data: TrainingSet, fit: GpFit, pooled_mean: np.ndarray | None
+    mode: str,
+    rate: str,
+    inputs: list[str],
+    data: TrainingSet,
+    fit: GpFit,
+    pooled_mean: np.ndarray | None,
+    learnt: bool,
 ) -> RateScore:
     targets, good = data.targets[data.checked], ~fit.outliers[data.checked]
 
     def rms(mean: np.ndarray | float) -> float:
-        return float(np.sqrt(np.mean((targets - mean)[good] ** 2)))
+        return float(np.sqrt(np.mean(((targets - mean) * fit.weights[data.checked])[good] ** 2)))
 
     inside = np.abs(targets - fit.held_out_mean) <= BAND_95 * np.sqrt(fit.held_out_variance)
     lengths = [
@@ -94,11 +126,56 @@ def score_rate(
         pooled_error=None if pooled_mean is None else rms(pooled_mean),
         error=rms(fit.held_out_mean),
         coverage=float(inside.mean()),
-        noise=float(np.sqrt(fit.gp.noise)),
+        noise=float(np.sqrt(fit.gp.noise + fit.gp.log_noise)),
         correlation=fit.gp.correlation,
         widening=float(np.sqrt(fit.widening)),
         lengths=dict(zip(inputs, lengths, strict=True)),
+        learnt=learnt,
     )
+
+
+def findings(problem: Problem, flaws: Flaws, timing: Timing) -> Findings:
+    def named(names: tuple[str, ...], values: np.ndarray) -> dict[str, float]:
+        return {name: float(value) for name, value in zip(names, values, strict=True) if value}
+
+    noise = named(problem.states, flaws.state_noise)
+    words = [timing.line] if timing.line else []
+    if any(size > _MORE_NOISE * problem.state_noise.get(name, 0.0) for name, size in noise.items()):
+        sizes = (f'"{name}": {size:.2g}' for name, size in (problem.state_noise | noise).items())
+        words.append(f"state_noise={{{', '.join(sizes)}}}")
+    gust_time, offset, gain = (
+        named(problem.rates, own) for own in (flaws.gust_time, flaws.offset, flaws.gain)
+    )
+    return Findings(
+        noise, gust_time, offset, gain, flaws.drift_time, timing.delay, timing.lag, ", ".join(words)
+    )
+
+
+def timing_warnings(timing: Timing) -> list[str]:
+    if timing.line:
+        commands = (
+            " If the logs hold commands, give LogFormat commands=True too." if "delay=" in timing.line else ""
+        )
+        return [
+            "The inputs act with a delay or lag other than the problem declares. The GPs did not learn it "
+            f"as a force, but the controller does not plan for it. Give the Problem {timing.line} and fit "
+            "again." + commands
+        ]
+    if any(timing.delay.values()) and not timing.undeclared_delay:
+        return [
+            "The logged inputs act after the problem's delay, so they are commands. Give LogFormat "
+            "commands=True, so that `map` and `label` shift them too."
+        ]
+    return []
+
+
+def horizon_warnings(scores: list[HorizonScore]) -> list[str]:
+    return [
+        f"On {score.logs}, the GPs' error over {score.steps} steps is {score.relative['per_mode']:.2g} "
+        "times the nominal model's. What they learnt does not carry over: log more, or try other inputs."
+        for score in scores
+        if score.relative["per_mode"] > _WORSE
+    ]
 
 
 def confusion_row(modes: tuple[str, ...], held: HeldOut) -> ConfusionRow:
@@ -153,11 +230,6 @@ def score_warnings(scores: list[RateScore]) -> list[str]:
 
 def _faults(score: RateScore) -> list[str]:
     faults = []
-    if score.error > 0.95 * score.nominal_error > 0.0:
-        faults.append(
-            "the GP predicts held-out data no better than the nominal model. Either there is only noise to "
-            "learn, or the error depends on something that is not among the GP's inputs."
-        )
     chance = 2.0 * np.sqrt(0.05 * 0.95 * score.correlation / score.samples)
     if score.coverage < 0.95 - max(chance, 0.02):
         faults.append(

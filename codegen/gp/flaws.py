@@ -26,13 +26,22 @@ class Flaws:
     gain: np.ndarray  # [rates], the same of the inputs' relative gain
     delay: np.ndarray  # [nu], seconds beyond what the problem declares
     lag: np.ndarray  # [nu], the whole time constant, where the problem declares another or none
+    leverage: np.ndarray  # [rates], the logs' RMS leverage, at which a GP's noise holds; 0 if it is constant
     drift_time: float = 0.0  # seconds in which the correlation of offset and gain falls to 1/e
 
     @classmethod
     def none(cls, problem: Problem) -> Flaws:
         rates = len(problem.rates)
-        sizes = (problem.nx, rates, rates, rates, rates, problem.nu, problem.nu)
+        sizes = (problem.nx, rates, rates, rates, rates, problem.nu, problem.nu, rates)
         return cls(*map(np.zeros, sizes))  # type: ignore[arg-type]
+
+    def joined(self, other: Flaws) -> Flaws:
+        """Return the flaws of a model that has the modes of both: the larger of each, at the faster pace."""
+        values: dict[str, Any] = {
+            name: np.maximum(own, getattr(other, name)) for name, own in vars(self).items()
+        }
+        times = [one.drift_time for one in (self, other) if one.drift_time]
+        return Flaws(**values | {"drift_time": min(times, default=0.0)})
 
     def to_json(self) -> dict[str, Any]:
         return {name: np.asarray(value, dtype=float).tolist() for name, value in vars(self).items()}

@@ -17,6 +17,7 @@ BLOCK = 4  # the C works on this many points at a time
 SIZES = (*range(4, 57, 4), 64, 80, 96)
 MOST_HALVINGS = 40  # a kernel value stops falling at 2^-40, so nothing becomes subnormal
 _TO_BASE_TWO = np.sqrt(0.5 * np.log2(np.e))  # exp(-r²/2) = 2^-(r * this)²
+_SAFE_JITTER = 1e-6  # on a kernel matrix: single precision can hold the tables that then follow
 _REACH = 7.0  # beyond the outermost point, in those units: the kernel is below 2^-40 there
 
 
@@ -96,6 +97,8 @@ def sparsify(gp: GaussianProcess, probes: Probes, tolerance: float) -> Inducing:
     for size in SIZES:
         points = compression.improve(compression.grow(points, size), 25 if error > 10 * tolerance else 120)
         form = compression.form(points)
+        if size >= len(gp.points) and probes.worst(form) > tolerance:  # its own points lose nothing
+            form = min(form, compression.form(compression.grow(compression.exact, size)), key=probes.worst)
         error = probes.worst(form)
         failures = failures + 1 if best and best[0] <= min(error, 0.5) else 0
         if best is None or error < best[0]:
@@ -104,6 +107,31 @@ def sparsify(gp: GaussianProcess, probes: Probes, tolerance: float) -> Inducing:
             break
     assert best is not None
     return best[1]
+
+
+def exportable(gp: GaussianProcess) -> GaussianProcess:
+    """Return the GP on no more points than the C can hold, unless it has so few inputs that a table will do.
+
+    What is lost of the posterior goes into its variance.
+    """
+    if np.count_nonzero(gp.inverse_lengths) <= 2 or len(gp.points) <= SIZES[-1]:
+        return gp
+    compression = _Compression(gp, Probes.around(gp, np.float32, 1000, seed=0))
+    points = np.zeros((SIZES[-1], len(gp.centre)))
+    points[:, compression.axes] = compression.improve(
+        compression.grow(points[:0, compression.axes], len(points)), 20
+    )
+    factor = cholesky(kernel(points, points) + _SAFE_JITTER * np.eye(len(points)), lower=True)
+    whitener = solve_triangular(factor, np.eye(len(points)), lower=True)
+    projection = kernel(gp.points, points) @ whitener.T
+    explained = np.linalg.qr(gp.explained @ projection, mode="r") @ whitener
+    # The mean is fitted where the data are, and held near its projection elsewhere.
+    seen = np.vstack([gp.scaled(gp.sample_inputs), gp.points])
+    features, wanted = kernel(seen, points) @ whitener.T, kernel(seen, gp.points) @ gp.weights
+    weights, ridge = gp.weights @ projection, gp.noise / gp.signal * np.eye(len(points))
+    weights += np.linalg.solve(features.T @ features + ridge, (wanted - features @ weights) @ features)
+    lost = float(np.mean((wanted - features @ weights)[: len(gp.sample_inputs)] ** 2))
+    return replace(gp, points=points, weights=weights @ whitener, explained=explained, noise=gp.noise + lost)
 
 
 class _Compression:

@@ -1,4 +1,4 @@
-"""Choose a GP's hyperparameters by the marginal likelihood.
+"""Choose a GP's hyperparameters by the marginal likelihood, where few of its samples follow one another.
 
 Everything here is dimensionless: inputs and targets arrive centred and divided by their deviations.
 The noise has a white part and a part that is correlated in time. Without the latter, the likelihood
@@ -19,11 +19,12 @@ MOST_SAMPLES = 400
 LEAST_NOISE_SHARE = 2.5e-5
 
 # For each logarithm: lower bound, upper bound, and the centre and width of a weak normal prior.
-_LENGTH = (np.log(0.03), np.log(100.0), np.log(2.0), 1.5)
+LENGTH = (np.log(0.03), np.log(100.0), np.log(2.0), 1.5)
 _NOISE = (np.log(1e-6), np.log(4.0), 0.0, np.inf)
 _MEMORY = (np.log(0.5), np.log(100.0), np.log(4.0), 1.5)
-_LEAST_SIGNAL, _MOST_SIGNAL = 0.1, 100.0
-_DITHER = 0.01
+LEAST_SIGNAL, MOST_SIGNAL = 0.1, 100.0
+SIGNAL_WIDTH = 2.5
+DITHER = 0.01
 _SLOW_NOISE_PRICE = 2.0  # in nats: what its two parameters must gain to be believed
 
 
@@ -90,16 +91,18 @@ def choose_hyperparameters(
     stretch: np.ndarray,
     least_signal: float,
     rng: np.random.Generator,
+    shortest: np.ndarray | None = None,
 ) -> Hyperparameters:
     """Maximise the likelihood on a well-spread subset. `order` numbers the samples in time."""
     rows = _subset(inputs, targets, rng)
     together = np.equal.outer(stretch[rows], stretch[rows])
     lags = np.where(together, np.abs(np.subtract.outer(order[rows], order[rows])), 1e9)
     # Without a trace of noise, the likelihood would shrink the signal only to lower the least noise.
-    likelihood = Likelihood(inputs[rows], targets[rows] + _DITHER * rng.standard_normal(len(rows)), lags)
+    likelihood = Likelihood(inputs[rows], targets[rows] + DITHER * rng.standard_normal(len(rows)), lags)
     d = inputs.shape[1]
 
-    least_signal = max(least_signal, _LEAST_SIGNAL)
+    least_signal = max(least_signal, LEAST_SIGNAL)
+    floors = np.full(d, LENGTH[0]) if shortest is None else np.log(shortest)
     grid = [
         np.log([*[length] * d, max(1.0 - noise, least_signal), noise])
         for length in (0.12, 0.35, 1.0, 3.0, 12.0)
@@ -109,11 +112,11 @@ def choose_hyperparameters(
     starts = grid[:1]
     if d and len(rows) <= 150:  # few samples often leave a second optimum, and are cheap to search
         starts.append(next(logs for logs in grid if logs[0] != grid[0][0]))
-    found = [_descend(likelihood, start, least_signal) for start in starts]
+    found = [_descend(likelihood, start, least_signal, floors) for start in starts]
 
     if np.count_nonzero((lags > 0) & (lags <= 20)) >= len(rows) // 2:
         value, logs = _descend(
-            likelihood, np.log([*[2.0] * d, max(1.0, least_signal), 0.1, 0.1, 4.0]), least_signal
+            likelihood, np.log([*[2.0] * d, max(1.0, least_signal), 0.1, 0.1, 4.0]), least_signal, floors
         )
         found.append((value + _SLOW_NOISE_PRICE, logs))
     best = np.exp(min(found, key=lambda pair: pair[0])[1])
@@ -121,9 +124,14 @@ def choose_hyperparameters(
     return Hyperparameters(best[:d], signal, float(best[d + 1]) + LEAST_NOISE_SHARE * signal, *best[d + 2 :])
 
 
-def _descend(likelihood: Likelihood, start: np.ndarray, least_signal: float) -> tuple[float, np.ndarray]:
-    signal = (*np.log([least_signal, max(_MOST_SIGNAL, 2.0 * least_signal), max(1.0, least_signal)]), 2.5)
-    limits = [*[_LENGTH] * likelihood.dimension, signal, _NOISE, _NOISE, _MEMORY][: len(start)]
+def _descend(
+    likelihood: Likelihood, start: np.ndarray, least_signal: float, floors: np.ndarray
+) -> tuple[float, np.ndarray]:
+    signal = (
+        *np.log([least_signal, max(MOST_SIGNAL, 2.0 * least_signal), max(1.0, least_signal)]),
+        SIGNAL_WIDTH,
+    )
+    limits = [*((floor, *LENGTH[1:]) for floor in floors), signal, _NOISE, _NOISE, _MEMORY][: len(start)]
     lower, upper, centre, width = np.array(limits).T
     size = np.sqrt(len(likelihood.targets))  # brings the curvature near 1, as the first step assumes
 

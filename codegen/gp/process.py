@@ -59,6 +59,11 @@ class GaussianProcess:
         """Return inputs [n, d] relative to the centre, in units of the lengths."""
         return np.clip((inputs - self.centre) * self.inverse_lengths, -_FAR, _FAR)
 
+    def mean(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the mean [n] alone, at inputs [n, d]."""
+        parts = np.array_split(self.scaled(inputs), 1 + len(inputs) // CHUNK)
+        return self.offset + np.concatenate([kernel(part, self.points) @ self.weights for part in parts])
+
     def predict(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean [n] and the variance [n], noise included, at inputs [n, d]."""
         inputs = np.asarray(inputs, dtype=float)

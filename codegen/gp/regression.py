@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from . import series
-from .basis import Basis, choose_basis
+from .basis import choose_basis
 from .calibration import widening
-from .likelihood import LEAST_NOISE_SHARE, choose_hyperparameters
-from .process import CHUNK, GaussianProcess
+from .innovations import choose_with_noise, is_serial
+from .likelihood import LEAST_NOISE_SHARE, LEAST_SIGNAL, LENGTH, choose_hyperparameters
+from .noise import Noise, Part, Whitener
+from .posterior import Posterior, Prior, Sums
+from .process import CHUNK, GaussianProcess, kernel
 
 MOST_POINTS = 200
 _MOST_CANDIDATES = 4000
-# The band narrows no further past this many independent samples: what a GP still gets wrong by then comes
-# from its assumptions, which more data do not cure, and a sharper band would cost more on board.
-_MOST_INDEPENDENT = 1000
 _KEPT_SAMPLES = 300
 _UNSEEN_LENGTH = 0.25  # of its span: the length of an input that never varied
+_MOST_LENGTHS = (150, 20, 10)  # in the range of 1, 2 or more inputs: what the forms on board can follow
 _OUTLIER = 6.0  # robust deviations
 _OUTLIER_ROUNDS = 3
+_LEAST_PLANT_SHARE = 1e-3  # of the variance that the estimate adds, under which the plant's own is hidden
+_TELLING = 0.5  # the weight from which a single sample says something of the function
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,14 @@ class TrainingSet:
     folds: np.ndarray  # [c]
     span: np.ndarray  # [d], the width of the range that each input can take; 0 if it is not known
     least_noise: float  # a deviation
+    leverage: np.ndarray | None = None  # [n]; a sample's noise goes with its inverse
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The factors [n], about 1, that give all samples the same noise."""
+        if self.leverage is None or np.ptp(self.leverage) == 0:
+            return np.ones(len(self.targets))
+        return np.maximum(self.leverage / np.sqrt(np.mean(self.leverage**2)), 1e-9)
 
 
 @dataclass(frozen=True)
@@ -47,130 +57,162 @@ class GpFit:
     outliers: np.ndarray  # [n] bool: left out of the fit
     varies: np.ndarray  # [d] bool
     held_out_mean: np.ndarray  # [c]
-    held_out_variance: np.ndarray  # [c]
+    held_out_variance: np.ndarray  # [c], of a logged sample
     widening: float  # the factor on the variance that the held-out errors called for
+    noise: Noise  # of a logged sample
+    gain: float  # in nats: how much likelier the held-out innovations are than under the nominal model
+    fold_means: tuple[np.ndarray, np.ndarray, np.ndarray]  # without each fold: offsets, weights; the points
+    weights: np.ndarray  # [n], as in the training set
 
+    def mean_without(self, folds: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """Return the mean at each of the inputs [n, d], from the GP that did not see that row's fold."""
+        offsets, weights, points = self.fold_means
+        return offsets[folds] + (kernel(self.gp.scaled(inputs), points) * weights[folds]).sum(axis=1)
 
-@dataclass(frozen=True)
-class _Sums:
-    """All that a posterior needs to know of its samples."""
-
-    gram: np.ndarray
-    moment: np.ndarray
-    features: np.ndarray
-    targets: float
-    count: int
-
-    @classmethod
-    def of(cls, features: np.ndarray, targets: np.ndarray) -> _Sums:
-        return cls(features.T @ features, targets @ features, features.sum(0), targets.sum(), len(targets))
-
-    def plus(self, other: _Sums, sign: int = 1) -> _Sums:
-        return _Sums(*(a + sign * b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
-
-
-class _Posterior:
-    """A regression on unit-variance features, with `ratio` = a sample's effective noise / signal."""
-
-    def __init__(self, sums: _Sums, ratio: float, correlation: float) -> None:
-        identity = np.eye(len(sums.moment))
-        factor = cholesky(identity + sums.gram / ratio, lower=True)
-        self.offset = sums.targets / max(sums.count, 1)
-        self.weights = cho_solve((factor, True), (sums.moment - self.offset * sums.features) / ratio)
-        if (independent := sums.count / correlation) > _MOST_INDEPENDENT:
-            factor = cholesky(identity + sums.gram / ratio * _MOST_INDEPENDENT / independent, lower=True)
-        self.root = solve_triangular(factor, identity, lower=True)  # covariance = root' root
-
-    def mean(self, features: np.ndarray) -> np.ndarray:
-        return self.offset + features @ self.weights
-
-    def unknown(self, features: np.ndarray) -> np.ndarray:
-        """Return the share of the signal's variance that is left."""
-        missed = np.maximum(1.0 - (features**2).sum(axis=1), 0.0)
-        return missed + ((features @ self.root.T) ** 2).sum(axis=1)
-
-    def freedom(self) -> float:
-        """Return the number of parameters that the data have in effect fixed."""
-        return len(self.weights) - float((self.root**2).sum())
-
-    def explained(self, basis: Basis) -> np.ndarray:
-        values, vectors = np.linalg.eigh(self.root.T @ self.root)
-        return (np.sqrt(np.clip(1.0 - values, 0.0, 1.0))[:, None] * vectors.T) @ basis.whitener
+    def left_nominal(self) -> GpFit:
+        """Return the fit with a mean of 0, and a band that covers the mean that it had."""
+        gp, (offsets, weights, points) = self.gp, self.fold_means
+        lost = float(np.mean(gp.mean(gp.sample_inputs) ** 2))
+        return replace(
+            self,
+            gp=replace(gp, offset=0.0, weights=np.zeros_like(gp.weights), noise=gp.noise + lost),
+            held_out_mean=np.zeros_like(self.held_out_mean),
+            held_out_variance=self.held_out_variance + lost,
+            fold_means=(np.zeros_like(offsets), np.zeros_like(weights), points),
+        )
 
 
 class _Attempt:
     """One fit, without the samples that are so far taken for outliers. Targets are normalised."""
 
     def __init__(self, data: TrainingSet, outliers: np.ndarray, seed: int) -> None:
-        self.data, self.outliers = data, outliers
+        self.data, self.outliers, self.weights = data, outliers, data.weights
         self.good = ~outliers[data.checked]
+        self.rows = rows = data.checked[self.good]
+        self.stretch = series.restretch(data.stretch, rows)
         rng = np.random.default_rng(seed)
-        rows = data.checked[self.good]
-        stretch = series.restretch(data.stretch, data.checked)[self.good]
+
+        weights = self.weights[rows]
+        self.level = float(np.average(data.targets[rows], weights=weights**2))
+        self.scale = max(_rms((data.targets[rows] - self.level) * weights), data.least_noise)
+        self.targets = (data.targets - self.level) / self.scale
+        self._choose_kernel(rng)
 
         inputs = data.inputs[~outliers]
+        if len(inputs) > _MOST_CANDIDATES:
+            drawn = rng.choice(len(inputs), _MOST_CANDIDATES, replace=False)
+            inputs = inputs[np.r_[inputs.argmin(axis=0), inputs.argmax(axis=0), drawn]]
+        tolerance = 1e-5 * min(self.noise * self._plant_share / self.signal, 1.0)
+        self.basis = choose_basis(self._scaled(inputs), tolerance, MOST_POINTS)
+        self.features = self.basis.features(self._scaled(data.inputs[data.checked]))
+
+        # Each fold is whitened by itself, so that none of it reaches the posterior that predicts it.
+        self.fold_sums = {
+            fold: self._sums(data.checked[inside], self.features[inside])
+            for fold in np.unique(data.folds).tolist()
+            if (inside := self.good & (data.folds == fold)).any()
+        }
+        self.sums, *others = self.fold_sums.values()
+        for sums in others:
+            self.sums = self.sums.plus(sums)
+        self._settle_noise()
+        self._hold_out()
+
+    def _choose_kernel(self, rng: np.random.Generator) -> None:
+        data, rows = self.data, self.rows
+        inputs = data.inputs[~self.outliers]
         self.centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
         varies = spread > np.maximum(1e-9 * data.span, 1e-12 * np.abs(self.centre))
         # A stray row or two must not set a length: it would be tiny, and the slope huge.
         low, high = np.quantile(data.inputs[rows], [0.01, 0.99], axis=0)
-        varies &= high - low >= 1e-9 * data.span
-        self.level = float(data.targets[rows].mean())
-        self.scale = max(float(data.targets[rows].std()), data.least_noise)
-        self.targets = (data.targets - self.level) / self.scale
-
+        self.varies = varies = varies & (high - low >= 1e-9 * data.span)
         normalised = (data.inputs[rows] - self.centre)[:, varies] / spread[varies]
+        most = _MOST_LENGTHS[min(int(np.sum(varies | (data.span > 0))), len(_MOST_LENGTHS)) - 1]
+        shortest = np.clip(np.ptp(normalised, axis=0) / most, np.exp(LENGTH[0]), np.exp(LENGTH[1]) / 10)
+
         # A steady error at one operating point may be anything of that size at another.
-        least_signal = (self.level / self.scale) ** 2
-        found = choose_hyperparameters(normalised, self.targets[rows], rows, stretch, least_signal, rng)
-        self.varies = varies
+        steady = (self.level / self.scale) ** 2
+        targets, weights = self.targets[rows], self.weights[rows]
+        if is_serial(self.stretch):
+            found, noise = choose_with_noise(
+                normalised, targets, weights, self.stretch, shortest, steady, rng
+            )
+        else:
+            telling = weights >= min(_TELLING, np.median(weights))
+            chosen = normalised[telling], targets[telling], rows[telling], self.stretch[telling]
+            found, noise = choose_hyperparameters(*chosen, steady, rng, shortest), Noise()
+        self.colour = noise.scaled_to(1.0)
         self.inverse_lengths = 1.0 / np.where(data.span > 0, _UNSEEN_LENGTH * data.span, np.inf)
         self.inverse_lengths[varies] = 1.0 / (found.lengths * spread[varies])
-        self.signal = found.signal
-        floor = max((data.least_noise / self.scale) ** 2, LEAST_NOISE_SHARE * self.signal)
-        self.noise = max(found.noise, floor)
+        self.found_signal = found.signal
+        hidden = found.noise * self.colour.estimate.variance
+        self.signal = max(found.signal, steady, LEAST_SIGNAL * max(1.0 - hidden, _LEAST_PLANT_SHARE))
+        self.floor = max((data.least_noise / self.scale) ** 2, LEAST_NOISE_SHARE * self.signal)
+        self.noise, self.correlation = max(found.noise, self.floor), 1.0
 
-        if len(inputs) > _MOST_CANDIDATES:
-            drawn = rng.choice(len(inputs), _MOST_CANDIDATES, replace=False)
-            inputs = inputs[np.r_[inputs.argmin(axis=0), inputs.argmax(axis=0), drawn]]
-        tolerance = 1e-5 * min(self.noise / self.signal, 1.0)
-        self.basis = choose_basis(self._scaled(inputs), tolerance, MOST_POINTS)
-        self.features = self.basis.features(self._scaled(data.inputs[data.checked]))
-        self.sums = _Sums.of(self.features[self.good], self.targets[rows])
-
-        # Samples that are correlated in time each count for less. How much less shows in the errors,
-        # which depend on it in turn: two rounds settle both, and the noise with them.
-        self.correlation = 1.0
-        for _ in range(2):
-            posterior = self._posterior(self.sums)
-            errors = self.targets[rows] - posterior.mean(self.features)[self.good]
-            power = float(errors @ errors)
-            if power > floor * len(rows):
-                self.correlation = series.correlation_time(errors, stretch)
-            left = max(len(rows) - (posterior.freedom() + 1.0) * self.correlation, len(rows) / 2)
-            self.noise = max(power / left, floor)
-        # The noise is itself an estimate, which makes the errors Student's t; and the hyperparameters
-        # have seen every fold, which flatters the held-out errors by about a sample each.
-        independent = max(left / self.correlation, 4.0)
-        self.doubt = independent / (independent - 2.0) * (1.0 + (varies.sum() + 2.0) / len(rows))
-        self.mean, self.variance = self._held_out()
-        self.scores = (self.targets[data.checked] - self.mean) / np.sqrt(self.variance)
+    @property
+    def _plant_share(self) -> float:
+        return max(self.colour.white + self.colour.gust.variance, _LEAST_PLANT_SHARE)
 
     def _scaled(self, inputs: np.ndarray) -> np.ndarray:
         return np.clip((inputs - self.centre) * self.inverse_lengths, -1e6, 1e6)
 
-    def _posterior(self, sums: _Sums) -> _Posterior:
-        return _Posterior(sums, self.noise * self.correlation / self.signal, self.correlation)
+    def _sums(self, rows: np.ndarray, features: np.ndarray) -> Sums:
+        stretch = series.restretch(self.data.stretch, rows)
+        return Sums.of(features, self.targets[rows], self.weights[rows], stretch, self.colour)
 
-    def _held_out(self) -> tuple[np.ndarray, np.ndarray]:
-        targets, folds = self.targets[self.data.checked], self.data.folds
-        mean, variance = np.empty(len(folds)), np.empty(len(folds))
-        for fold in np.unique(folds):
-            held = folds == fold
-            inside = _Sums.of(self.features[held & self.good], targets[held & self.good])
-            posterior = self._posterior(self.sums.plus(inside, -1))
-            mean[held] = posterior.mean(self.features[held])
-            variance[held] = self.noise + self.signal * posterior.unknown(self.features[held])
-        return mean, variance
+    def _posterior(self, sums: Sums) -> Posterior:
+        unit, drifts = self.noise * self.correlation, "drift" in self.colour.parts
+        independent = self._plant_share / self.correlation
+        return Posterior(sums, Prior(self.found_signal / unit, self.signal / unit, independent, drifts))
+
+    def _settle_noise(self) -> None:
+        """Find the noise's size, and how much less each sample counts for a correlation that is left."""
+        count, whiten = len(self.rows), Whitener(self.colour, self.stretch)
+        for _ in range(2):  # the errors depend on both in turn
+            posterior = self._posterior(self.sums)
+            errors = (self.targets[self.rows] - posterior.mean(self.features)[self.good]) * self.weights[
+                self.rows
+            ]
+            innovations = whiten(errors)
+            power = float(innovations @ innovations)
+            if power > self.floor * count:
+                self.correlation = series.correlation_time(innovations, self.stretch)
+            freedom = posterior.freedom() + 1.0
+            self.noise = max(power / max(count - freedom * self.correlation, count / 2), self.floor)
+
+        gust, plant = self.colour.gust, self.colour.white + self.colour.gust.variance
+        self.plant_correlation = self.correlation * (1 + 2 * gust.variance / plant / (1 / gust.kept - 1))
+        if self.colour.parts:  # a short log pins a gust's memory down poorly
+            self.plant_correlation = min(
+                self.plant_correlation, series.correlation_time(errors, self.stretch)
+            )
+        left = max(count - self.plant_correlation - (freedom - 1.0) * self.correlation, count / 2)
+        # The innovations size the fast parts best. Drift is whatever else the errors hold.
+        self.parts = self.colour.scaled_to(self.noise)
+        scatter = max(float(errors @ errors) / left, self.floor)
+        if (drift := self.parts.drift).variance:
+            slow = max(scatter - self.parts.variance + drift.variance, 0.0)
+            self.parts = replace(self.parts, drift=Part(slow, drift.memory))
+        else:
+            self.parts = self.parts.scaled_to(scatter)
+        # The noise is itself an estimate, which makes the errors Student's t; and the hyperparameters
+        # have seen every fold, which flatters the held-out errors by about a sample each.
+        independent = max(left / self.plant_correlation, 4.0)
+        self.doubt = independent / (independent - 2.0) * (1.0 + (self.varies.sum() + 2.0) / count)
+
+    def _hold_out(self) -> None:
+        checked, folds = self.data.checked, self.data.folds
+        self.mean, self.variance = np.empty(len(folds)), self.parts.variance / self.weights[checked] ** 2
+        self.fold_offsets = np.zeros(folds.max() + 1)
+        self.fold_weights = np.zeros((folds.max() + 1, len(self.basis.points)))
+        for fold in np.unique(folds).tolist():
+            held, inside = folds == fold, self.fold_sums.get(fold)
+            posterior = self._posterior(self.sums.plus(inside, -1) if inside else self.sums)
+            self.mean[held] = posterior.mean(self.features[held])
+            self.variance[held] += self.signal * posterior.unknown(self.features[held])
+            self.fold_offsets[fold], self.fold_weights[fold] = posterior.offset, posterior.weights
+        self.scores = (self.targets[checked] - self.mean) / np.sqrt(self.variance)
 
     def further_outliers(self) -> np.ndarray:
         """Return the rows that their held-out prediction misses by far more than it misses the rest."""
@@ -181,31 +223,50 @@ class _Attempt:
         least = float(np.clip(np.sqrt(len(sizes) / 8), 2.5, 5.0))
         return self.data.checked[series.glitches(sizes / max(_OUTLIER * deviation, least), stretch)]
 
-    def finish(self) -> GpFit:
-        data, sums = self.data, self.sums
-        unchecked = ~self.outliers
-        unchecked[data.checked] = False
-        rest = np.flatnonzero(unchecked)
-        for start in range(0, len(rest), CHUNK):
-            rows = rest[start : start + CHUNK]
-            sums = sums.plus(
-                _Sums.of(self.basis.features(self._scaled(data.inputs[rows])), self.targets[rows])
-            )
-        posterior = self._posterior(sums)
+    def _all_sums(self) -> Sums:
+        if len(self.data.checked) == len(self.targets):
+            return self._sums(self.rows, self.features[self.good]) if self.colour.parts else self.sums
+        every = np.flatnonzero(~self.outliers)
+        total, *others = (
+            self._sums(rows, self.basis.features(self._scaled(self.data.inputs[rows])))
+            for rows in np.array_split(every, 1 + len(every) // CHUNK)
+        )
+        for sums in others:
+            total = total.plus(sums)
+        return total
 
+    def _gain(self) -> float:
+        breaks = series.restretch(self.stretch + self.data.folds[self.good], np.arange(len(self.rows)))
+        means = np.array([np.full(len(self.rows), -self.level / self.scale), self.mean[self.good]])
+        errors = Whitener(self.colour, breaks)(
+            ((self.targets[self.rows] - means) * self.weights[self.rows]).T
+        )
+        nominal, learnt = (errors**2).sum(axis=0)
+        return float(nominal - learnt) / (2 * self.noise * self.correlation)
+
+    def finish(self) -> GpFit:
+        data, posterior = self.data, self._posterior(self._all_sums())
         # Each fold's band is widened by the other folds' errors alone, so that its coverage can fail.
         variance = self.variance * self.scale**2
         for fold in np.unique(data.folds):
             others = self.good & (data.folds != fold)
             variance[data.folds == fold] *= self.doubt * widening(self.scores[others])
         factor = widening(self.scores[self.good])
+        unit = self.doubt * factor * self.scale**2
+        noise = self.parts.scaled_to(unit * self.parts.variance)
+        # An error of the estimate that is itself slow shows as a change only in part; the rest is white.
+        estimate = noise.estimate.variance * (1.0 - noise.estimate.kept)
+        plant = max(noise.variance - estimate - noise.drift.variance, _LEAST_PLANT_SHARE * estimate)
 
-        inputs, targets = data.inputs[~self.outliers], data.targets[~self.outliers]
-        kept = np.unique(np.linspace(0, len(targets) - 1, _KEPT_SAMPLES).astype(int))
+        inputs, targets, weights = (
+            part[~self.outliers] for part in (data.inputs, data.targets, self.weights)
+        )
+        telling = np.flatnonzero(weights >= min(_TELLING, weights.max()))
+        kept = telling[np.unique(np.linspace(0, len(telling) - 1, _KEPT_SAMPLES).astype(int))]
         gp = GaussianProcess(
             offset=float(self.level + self.scale * posterior.offset),
-            signal=float(self.doubt * factor * self.signal * self.scale**2),
-            noise=float(self.doubt * factor * self.noise * self.scale**2),
+            signal=float(unit * self.signal),
+            noise=float(max(plant, unit * self.floor)),
             centre=self.centre,
             inverse_lengths=self.inverse_lengths,
             points=self.basis.points,
@@ -214,19 +275,31 @@ class _Attempt:
             lower=inputs.min(axis=0),
             upper=inputs.max(axis=0),
             count=len(targets),
-            correlation=self.correlation,
-            target_rms=float(np.sqrt(np.mean(targets**2))),
+            correlation=self.plant_correlation,
+            target_rms=_rms(targets * weights),
             sample_inputs=inputs[kept],
             sample_targets=targets[kept],
+            log_noise=float(estimate + noise.drift.variance),
         )
-        return GpFit(gp, self.outliers, self.varies, self.level + self.scale * self.mean, variance, factor)
+        offsets, weights = self.level + self.scale * self.fold_offsets, self.scale * self.fold_weights
+        return GpFit(
+            *(gp, self.outliers, self.varies, self.level + self.scale * self.mean, variance, factor),
+            *(noise, self._gain(), (offsets, weights @ self.basis.whitener, self.basis.points), self.weights),
+        )
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def fit_gp(data: TrainingSet, seed: int = 0, outliers: np.ndarray | None = None) -> GpFit:
     """Fit a GP, leaving out the given outliers [n], or else those that it finds."""
     if outliers is not None:
         return _Attempt(data, outliers, seed).finish()
-    attempt = _Attempt(data, series.spikes(np.column_stack([data.inputs, data.targets]), data.stretch), seed)
+    targets = (data.targets - np.median(data.targets)) * np.minimum(data.weights, 1.0) + np.median(
+        data.targets
+    )
+    attempt = _Attempt(data, series.spikes(np.column_stack([data.inputs, targets]), data.stretch), seed)
     for _ in range(_OUTLIER_ROUNDS):
         outliers = attempt.outliers.copy()
         outliers[attempt.further_outliers()] = True

@@ -106,3 +106,8 @@ def restretch(stretch: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Number the stretches of the chosen rows from 0, starting a new one wherever rows were skipped."""
     breaks = (np.diff(rows) != 1) | (np.diff(stretch[rows]) != 0)
     return np.r_[0, np.cumsum(breaks)][: len(rows)]
+
+
+def lengths(stretch: np.ndarray) -> np.ndarray:
+    """Return the number of rows in each stretch."""
+    return np.diff(np.flatnonzero(np.r_[True, np.diff(stretch) != 0, True]))

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..gp import GaussianProcess
 from ..gp.flaws import Flaws
 from ..mapping.state import MapState
 from ..problem import Problem
+from .forecast import Forecast, forecast
 from .store import model_files, read_model, save_model
 
 UNKNOWN_MODE = "unknown"  # reserved for samples that no GP explains
@@ -66,22 +69,26 @@ class Model:
         return np.array([[gp.correlation for gp in gps] for gps in self.gps]).max(axis=0)
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """What anyone who flies this model should know: where it learnt nothing, and what is undeclared."""
-        left = [
+    def nominal_warnings(self) -> tuple[str, ...]:
+        """A warning for each rate that a mode leaves nominal."""
+        return tuple(
             f"Mode '{mode}', rate '{rate}': the GP predicts held-out data no better than the nominal model, "
             "so the rate is left nominal. Either there is only noise to learn, or the error depends on "
             "something that is not among the GP's inputs."
             for mode, gps in zip(self.modes, self.gps, strict=True)
             for rate, gp in zip(self.problem.rates, gps, strict=True)
             if gp.target_rms > 0 and gp.offset == 0 and not gp.weights.any()
-        ]
+        )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What anyone who flies this model should know: where it learnt nothing, and what is undeclared."""
         late = np.compress(self.flaws.delay + self.flaws.lag > 0, self.problem.inputs).tolist()
         timing = (
             f"The logs show a delay or lag in {', '.join(late)} that the problem does not declare, and the "
             "controller does not plan for. Add the line that `fit` prints to the problem, and fit again."
         )
-        return (*left, timing) if late else tuple(left)
+        return (*self.nominal_warnings, timing) if late else self.nominal_warnings
 
     def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the variance (noise included), each [n, modes, rates], at z [n, nx + nu].
@@ -104,6 +111,25 @@ class Model:
             for mode, gps in enumerate(self.gps):
                 mean[:, mode, rate], variance[:, mode, rate] = gps[rate].predict(inputs)
         return mean, variance
+
+    def forecast(
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        mode: str | Sequence[str] | None = None,
+        parameters: ArrayLike | None = None,
+    ) -> Forecast:
+        """Predict the states that follow x [nx] under the inputs u: [nu] for one step, or [steps, nu].
+
+        `mode` is a name, or one for each step; by default the map decides along the way. The inputs are
+        those that reach the actuators, after any delay. `parameters` are one row, or one for each step.
+        """
+        return forecast(self, x, u, mode, parameters)
+
+    def __repr__(self) -> str:
+        learnt = f"learns {', '.join(self.problem.rates) or 'nothing'}"
+        mapped = f"a map from {len(self.map.runs)} runs" if self.map else "no map"
+        return f"<Model of {self.problem.name}: {learnt} in the modes {', '.join(self.modes)}; {mapped}>"
 
 
 def map_extent(problem: Problem, visited: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
