@@ -10,6 +10,7 @@ from .. import runtime as _runtime  # noqa: F401  (makes the modules that have m
 
 if TYPE_CHECKING:
     from .export import export as export_controller
+    from .fitting.job import fit_model
     from .logs.format import LogFormat
     from .model import Model
     from .problem import Problem
@@ -27,6 +28,7 @@ __all__ = [
     "Model",
     "Problem",
     "export_controller",
+    "fit_model",
     "load_problem",
     "make_reference",
 ]
@@ -38,6 +40,7 @@ _PLACES = {
     "Model": "model",
     "Problem": "problem",
     "export_controller": "export:export",
+    "fit_model": "fitting.job",
     "load_problem": "problem.file",
     "make_reference": "reference.job",
 }
