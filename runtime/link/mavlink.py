@@ -65,7 +65,6 @@ class MavlinkLink(VehicleLink):
         self._port, self._signals, self._time = port, signals, clock or time
         self._channel = Channel(port, system, state_rate, self._time.monotonic())
         self.layout = signals.layout
-        self._used = self.layout.states
         self._briefing = Briefing(0.05, 0.1, None, lambda message: None)
         self._warned: set[str] = set()
         self._checked: tuple[dict[str, float], bool] = {}, False
@@ -151,6 +150,7 @@ class MavlinkLink(VehicleLink):
         """Hold until the vehicle is at rest. If it is not ours, watch it: within the timeout, the pilot can
         hand it back to a stream that has ended."""
         began = self._time.monotonic()
+        watch = min(vehicle.autopilot.timeout + 2 * _QUEUED, _LONGEST_WATCH)
         speeds: list[float] = []
         while True:
             with contextlib.suppress(OSError, InputError):  # a port that cannot be read may still be written
@@ -163,13 +163,12 @@ class MavlinkLink(VehicleLink):
                 speeds.append(math.hypot(*self._velocity(vehicle, now)) if vehicle.obeys(now) else 0.0)
                 if not vehicle.newest or (self._setpoints.can_stand and _has_braked(speeds)):
                     break
-            elif speeds or (now - began) * rate > min(
-                vehicle.autopilot.timeout + 2 * _QUEUED, _LONGEST_WATCH
-            ):
+            elif speeds or (now - began) * rate > watch:
                 return
             self._time.sleep(_TICK / rate)
         if (mode := vehicle.autopilot.rescue_mode()) and vehicle.obeys(now):
-            self._channel.send_mode(mode)
+            for _ in range(3):  # one may be lost
+                self._channel.send_mode(mode)
 
     def _listen(self) -> float:
         now, vehicle = self._time.monotonic(), self._channel.vehicle
@@ -217,7 +216,7 @@ class MavlinkLink(VehicleLink):
             return Fault("failsafe", f"{autopilot.name} is in a failsafe, which the pilot must end")
         if name := autopilot.awaited():
             return Fault("not ready", f"{autopilot.name} has not told its {name}")
-        if invalid := vehicle.invalid(self._used):
+        if invalid := vehicle.invalid([MEASURED[i] for i in self._signals.measured]):
             return Fault("invalid estimate", f"{autopilot.name} marks its {' and '.join(invalid)} as invalid")
         return None
 

@@ -28,7 +28,7 @@ __all__ = ["Loop", "LoopReport", "RunReport"]
 _NEAR = 0.5  # m from the first row, within which there is no lead-in
 _AT_REST, _CALM, _SETTLING = 0.1, 0.5, 2.0  # m/s, for this many seconds, waited for at most this many
 _LONGEST_DOUBT = 3.0  # seconds to wait for the vehicle to confirm the last run
-_CONTROLLER_BRAKES = ("finished", "stopped", "estimator reset")  # after the rest, it is not trusted to
+_CONTROLLER_BRAKES = ("finished", "stopped", "estimator reset")  # after other outcomes it is not trusted
 _IN_DOUBT = ("control lost", "invalid estimate", "estimator reset")  # which the vehicle may report late
 
 
@@ -69,11 +69,11 @@ class Loop:
 
         With none, follow the paths that the link gives.
         """
-        with contextlib.ExitStack() as stack, contextlib.ExitStack() as connection:  # it is closed first
+        with contextlib.ExitStack() as stack, contextlib.ExitStack() as connection:  # the link closes first
             connection.callback(self._close_link)
             self._recorder = Recorder(logs, self._manifest, self._timer, self._warn)
             stack.callback(self._recorder.close)
-            reference = None if x_ref is None or u_ref is None else np.hstack([x_ref, u_ref])
+            reference = None if x_ref is None or u_ref is None else np.hstack([x_ref, u_ref]).astype(float)
             self._prepare(reference)
             connection.callback(self._room.restore)
             end = self._attempt(lambda: self._fly(reference, maps))
@@ -139,9 +139,7 @@ class Loop:
                     self._room.widen(x, rows)
                 result = steering.try_out(rows)
                 if result.status >= Status.BAD_INPUT:
-                    lack = Fault(
-                        "no solution", f"the controller does not accept the state ({result.status.name})"
-                    )
+                    lack = Fault("no solution", f"the steps end in {result.status.name}")
                 elif result.status == Status.LIMIT_UNMET and motion.flies:
                     lack, refused = Fault("refused", "the vehicle is outside the problem's limits"), True
                 else:
@@ -150,11 +148,8 @@ class Loop:
                         self._in_control = True
                         return
             if lack is None:
-                far = self._too_far(steering.x, reference[0])
-                self._announce(
-                    "standing by",
-                    f"waiting for the vehicle to {'come nearer' if far else 'hand over control'}",
-                )
+                wish = "come nearer" if self._too_far(steering.x, reference[0]) else "hand over control"
+                self._announce("standing by", f"waiting for the vehicle to {wish}")
                 continue
             self._announce("standing by", f"waiting: {lack.reason}")
             with link_errors():
@@ -184,9 +179,7 @@ class Loop:
         x, motion = self._steering.x, self._motion
         if self._too_far(x, rows[0]):
             distance, most = motion.distance(x, rows[0]), self._settings.max_distance
-            raise Halt(
-                "refused", f"the reference starts {distance:.1f} m away, beyond --max-distance {most:g}"
-            )
+            raise Halt("refused", f"the start is {distance:.1f} m away, beyond --max-distance {most:g}")
         if motion.can_stop and (self._room.is_widened or not motion.is_near(x, rows[0], _NEAR)):
             way = motion.lead_in(x, rows[0], _NEAR)
             self._room.widen(x, way)
@@ -221,11 +214,13 @@ class Loop:
             "holding", "holding the last row: take over, or press Ctrl-C", bool(self._settings.hold)
         )
 
+        def in_doubt() -> bool:
+            return steering.confirmed is not None and steering.confirmed <= self._recorder.last_end
+
         def is_over(steps: int) -> bool:
-            in_doubt = steering.confirmed is not None and steering.confirmed <= self._recorder.last_end
-            return (self._stopping or steps * dt >= self._settings.hold) and not (
-                in_doubt and steps * dt < _LONGEST_DOUBT
-            )
+            if in_doubt() and steps * dt < _LONGEST_DOUBT:
+                return False
+            return self._stopping or steps * dt >= self._settings.hold
 
         try:
             if not is_over(0):
@@ -234,7 +229,7 @@ class Loop:
                         return
                     self._heed()
         except Halt as halt:
-            if halt.outcome != "control lost" or (steering.confirmed or math.inf) <= self._recorder.last_end:
+            if halt.outcome != "control lost" or in_doubt():
                 raise
             self._in_control = False
 

@@ -189,10 +189,9 @@ class Steering:
             if not self.timer.wait_within(part / (self._feedback + 1), 1 / (self._feedback + 1)):
                 continue
             seen = self.read()
+            self._vet(seen)
             if seen is None or seen.time <= newest or self.staleness(seen):
                 continue
-            if not seen.in_control or seen.fault or seen.resets != self._resets:
-                break  # the next step finds it too
             newest = seen.time
             elapsed = min((newest - solved) * seen.clock_rate, self._dt)
             corrected, status = self._controller.feedback(self._signs.state(seen.x), elapsed)
