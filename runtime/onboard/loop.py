@@ -25,7 +25,6 @@ from .timer import Clock
 
 __all__ = ["Loop", "LoopReport", "RunReport"]
 
-_NEAR = 0.5  # m from the first row, within which there is no lead-in
 _AT_REST, _CALM, _SETTLING = 0.1, 0.5, 2.0  # m/s, for this many seconds, waited for at most this many
 _LONGEST_DOUBT = 3.0  # seconds to wait for the vehicle to confirm the last run
 _CONTROLLER_BRAKES = ("finished", "stopped", "estimator reset")  # after other outcomes it is not trusted
@@ -135,7 +134,7 @@ class Loop:
                 self._signs.restart(reference[0])
                 x = steering.accept(seen)
                 if motion.can_stop and np.isfinite(x).all():
-                    rows = self._window(motion.brake(x), 0)
+                    rows = self._window(motion.brake(x, steering.plan), 0)
                     self._room.widen(x, rows)
                 result = steering.try_out(rows)
                 if result.status >= Status.BAD_INPUT:
@@ -164,8 +163,12 @@ class Loop:
 
     def _fly_laps(self, reference: np.ndarray, maps: MapWatcher | None) -> None:
         motion, lap, last = self._motion, reference[:-1], reference[-1]
-        tail = motion.brake(last) if motion.can_stop and motion.is_moving(last) else reference[-1:]
-        closed = not motion.can_stop or motion.is_near(last, lap[0], _NEAR)
+        tail = (
+            motion.brake(last, reference[-2:])
+            if motion.can_stop and motion.is_moving(last)
+            else reference[-1:]
+        )
+        closed = not motion.can_stop or motion.is_near(last, lap[0])
         for left in range(self._settings.runs, 0, -1):
             # Near the end of a run, the horizon reaches into the next.
             laps = min(left, 2 + self._manifest.horizon // len(lap)) if closed else 1
@@ -180,8 +183,8 @@ class Loop:
         if self._too_far(x, rows[0]):
             distance, most = motion.distance(x, rows[0]), self._settings.max_distance
             raise Halt("refused", f"the start is {distance:.1f} m away, beyond --max-distance {most:g}")
-        if motion.can_stop and (self._room.is_widened or not motion.is_near(x, rows[0], _NEAR)):
-            way = motion.lead_in(x, rows[0], _NEAR)
+        if motion.can_stop and (self._room.is_widened or not motion.is_near(x, rows[0])):
+            way = motion.lead_in(motion.brake(x, self._steering.plan), rows[0])
             self._room.widen(x, way)
             self._guards.restart(clipped=not self._room.is_widened)
             self._announce("leading in", f"leading in over {motion.distance(x, rows[0]):.1f} m")
@@ -240,7 +243,7 @@ class Loop:
             if not motion.can_stop or not np.isfinite(steering.x).all() or not motion.is_moving(steering.x):
                 return
             self._announce("braking", "braking")
-            rows, calm = motion.brake(steering.x), 0
+            rows, calm = motion.brake(steering.x, steering.plan), 0
             if reset:
                 self._controller.reset()
                 self._room.widen(steering.x, rows)

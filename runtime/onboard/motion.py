@@ -20,9 +20,12 @@ _STILL = ("roll", "pitch", "qx", "qy", "wx", "wy", "roll_rate", "pitch_rate", "a
 
 _FLYING_SPEED, _DRIVING_SPEED = 1.5, 0.5  # m/s, the peak of a lead-in
 _ACCELERATION = 1.5  # m/s², the peak of a lead-in and along a path: 9° of tilt
-_BRAKING = 4.0  # m/s² at the peak: 22° of tilt
+_BRAKING, _JERK = 4.0, 10.0  # m/s² and m/s³: 22° of tilt, and 1 rad/s
+_ONSET, _EASING = 0.25, 0.15  # seconds: a rate loop's lag makes a sudden jerk cost twice the rate
+_STOPPED, _LONGEST_BRAKING = 0.02, 30.0  # m/s and seconds
 _TURN_RATE = 0.7  # rad/s, the peak of a lead-in
 _USABLE = 0.7  # of a limit; the rest is left to feedback
+_NEAR_FLYING, _NEAR_DRIVING = 0.15, 0.5  # m; a step of 0.3 m makes quad3d command 2 rad/s
 _NEAR_HEADING = math.pi / 4
 _NEAR_SPEED = 2.5  # m/s; to make that up at 30° of tilt costs half a metre
 _CHORD = 0.15  # m to each side over which a path's heading is taken, to smooth a grid planner's steps
@@ -92,7 +95,9 @@ class Motion:
         turning = self.read(row, ("wz", "yaw_rate", "linear_x", "linear_y", "angular_z"))
         return bool(np.abs([*self.velocity(row), *turning]).max() > _AT_REST)
 
-    def is_near(self, x: np.ndarray, row: np.ndarray, distance: float) -> bool:
+    def is_near(self, x: np.ndarray, row: np.ndarray) -> bool:
+        """Whether the state can join the row with no lead-in."""
+        distance = _NEAR_FLYING if self.flies else _NEAR_DRIVING
         turn = wrap(self.attitude(row)[2] - self.attitude(x)[2])
         needs_run_up = self.flies and math.dist(self.velocity(x), self.velocity(row)) > _NEAR_SPEED
         return self.distance(x, row) <= distance and abs(turn) <= _NEAR_HEADING and not needs_run_up
@@ -115,26 +120,38 @@ class Motion:
             table[:, i] = values.get(signal, table[:, i])
         return table
 
-    def brake(self, row: np.ndarray) -> np.ndarray:
-        """From this state to rest, in a straight line."""
-        velocity = self.velocity(row)
-        steps = math.ceil(math.pi / 2 * np.linalg.norm(velocity) / _BRAKING / self._dt) + 1
-        phase = np.linspace(0, math.pi, steps + 1)[:, None]
-        position = self.read(row, POSITION) + velocity * steps * self._dt * (phase + np.sin(phase)) / math.tau
-        return self.rows(
-            position, velocity * (1 + np.cos(phase)) / 2, np.full(steps + 1, self.attitude(row)[2])
-        )
+    def brake(self, row: np.ndarray, ahead: np.ndarray | None = None) -> np.ndarray:
+        """From this state to rest. It starts with the acceleration of the two states `ahead`, a step apart.
 
-    def lead_in(self, x: np.ndarray, first: np.ndarray, near: float) -> np.ndarray:
-        """From the state `x` to just before the row `first`: brake, then travel in a straight line."""
-        parts = [self.brake(x)]
-        here, there = self.read(parts[0][-1], POSITION), self.read(first, POSITION)
+        Limiting the jerk limits a multicopter's body rates, which stay in force if the link breaks.
+        """
+        dt, position, velocity = self._dt, self.read(row, POSITION), self.velocity(row)
+        push = np.zeros(3) if ahead is None else (self.velocity(ahead[1]) - self.velocity(ahead[0])) / dt
+        positions, velocities = [position], [velocity]
+        for k in range(math.ceil(_LONGEST_BRAKING / dt)):
+            speed = max(math.hypot(*velocity), 1e-9)
+            if speed + _EASING * math.hypot(*push) < _STOPPED:
+                break
+            # The square-root controller: the most deceleration that half the jerk can still take back.
+            wanted = -velocity / speed * min(_BRAKING, math.sqrt(_JERK * speed), speed / max(_EASING, dt))
+            jerk = _JERK * min(1.0, (k + 0.5) * dt / _ONSET)
+            push = push + (wanted - push) * min(1.0, jerk * dt / max(math.dist(wanted, push), 1e-9))
+            position, velocity = position + dt * velocity + dt**2 / 2 * push, velocity + dt * push
+            positions.append(position)
+            velocities.append(velocity)
+        yaw = np.full(len(positions) + 1, self.attitude(row)[2])
+        return self.rows(np.array([*positions, position]), np.array([*velocities, np.zeros(3)]), yaw)
+
+    def lead_in(self, braking: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """These rows of braking, and then a straight line to just before the row `first`."""
+        parts, x = [braking], braking[-1]
+        here, there = self.read(x, POSITION), self.read(first, POSITION)
         yaw, heading = self.attitude(x)[2], self.attitude(first)[2]
         legs = [(there, heading, self.velocity(first))]
         if not self.flies:  # wheels only roll forwards, so turn, drive and turn
             bearing, still = math.atan2(there[1] - here[1], there[0] - here[0]), np.zeros(3)
             legs = [(here, bearing, still), (there, bearing, still), (there, heading, still)]
-            if math.dist(here, there) <= near:
+            if math.dist(here, there) <= _NEAR_DRIVING:
                 legs = [(here, heading, still)]
         for goal, heading, arrival in legs:
             turn = wrap(heading - yaw)

@@ -60,6 +60,8 @@ class Steering:
         self.max_age = settings.max_age or max(2 * manifest.dt, 0.05)
         self.x = self._no_state = np.full(len(manifest.states), math.nan)
         """The last fresh state."""
+        self.plan: np.ndarray | None = None
+        """The states of the last good plan."""
         self.confirmed: float | None = None
         self.has_sent = False
         self._dt, self._feedback = manifest.dt, settings.feedback
@@ -129,7 +131,7 @@ class Steering:
         self._sent.append(result.u)
         self._served = self.has_sent = True
         if result.status < Status.BAD_INPUT:
-            self._last_good = self.timer.tick
+            self._last_good, self.plan = self.timer.tick, result.x_plan
 
     def coast(self, rows: np.ndarray) -> None:
         """Send the next input of the last good plan."""

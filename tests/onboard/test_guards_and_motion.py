@@ -86,7 +86,7 @@ def test_a_lead_in_is_smooth_gentle_and_arrives_on_the_first_row(seed):
     random, (_, motion, _) = np.random.default_rng(seed), described(COPTER, yaw_rate=(-0.5, 0.5))
     x = random.uniform(-1, 1, 7) * [15, 15, 3, 3, 3, 1, np.pi]
     first = random.uniform(-1, 1, 9) * [1, 1, 0, 2, 2, 0, 9, 0, 0] + x * [0, 0, 1, 0, 0, 0, 0] @ np.eye(7, 9)
-    rows = np.vstack([motion.lead_in(x, first, 0.5), first])
+    rows = np.vstack([motion.lead_in(motion.brake(x), first), first])
     np.testing.assert_allclose(rows[0, :7], x)
     np.testing.assert_allclose(
         np.diff(rows[:, :2], axis=0) / DT, (rows[1:, 3:5] + rows[:-1, 3:5]) / 2, atol=0.02
@@ -96,11 +96,24 @@ def test_a_lead_in_is_smooth_gentle_and_arrives_on_the_first_row(seed):
     assert np.cos(rows[-2, 6] - first[6]) > 0.999
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_braking_goes_on_from_the_present_acceleration_with_little_jerk(seed):
+    random, (_, motion, _) = np.random.default_rng(seed), described(COPTER)
+    x, push = random.uniform(-4, 4, 7), random.uniform(-4, 4, 3)
+    rows = motion.brake(x, np.array([x, x + DT * np.r_[0, 0, 0, push, 0]]))
+    pushes = np.vstack([push, np.diff(rows[:, 3:6], axis=0) / DT])
+    assert np.linalg.norm(np.diff(pushes, axis=0), axis=1).max() / DT < 10.01
+    assert (
+        not rows[-1, 3:6].any()
+        and len(rows) * DT < 2.5 + np.linalg.norm(x[3:6]) / 4 + np.linalg.norm(push) / 8
+    )
+
+
 def test_a_rovers_references_can_be_driven_by_their_own_inputs():
     _, motion, _ = described(ROVER, linear_x=(0, 1), angular_z=(-1, 1))
     corner = Path(np.array([[0, 0, 0], [2, 0, 0], [2, 0, 0], [2, 2, 0.0]]), np.zeros(4), None, 3.0)
     path = motion.follow(corner, np.zeros(3), None)
-    rows = np.vstack([motion.lead_in(np.array([1, -2, 0.0]), path[0], 0.5), path])
+    rows = np.vstack([motion.lead_in(motion.brake(np.array([1, -2, 0.0])), path[0]), path])
     yaw = rows[0, 2] + DT * np.cumsum(rows[:, 4])
     end = rows[0, :2] + DT * rows[:, 3] @ np.c_[np.cos(yaw), np.sin(yaw)]
     np.testing.assert_allclose([*end, yaw[-1]], [2, 2, np.pi / 2], atol=0.12)

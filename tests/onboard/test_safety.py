@@ -104,6 +104,7 @@ def test_a_signal_at_speed_brakes_to_a_hover_before_handing_back(flight, lap, tm
     report = flown.at("running", FASTEST, flown.loop.stop).fly(lap.x, lap.u, tmp_path)
     after = states(flown, flown.phases["braking"])
     assert report.outcome == "stopped" and np.linalg.norm(after[0, 3:6]) > 2
+    assert np.abs(np.diff(after[:, 6:8], axis=0)).max() / 0.005 < 1.5  # rates that a broken link may leave
     assert np.linalg.norm(after[:, :3] - after[0, :3], axis=1).max() < 1.6
     assert np.linalg.norm(states(flown, flown.phases["stopped"])[:, 3:6], axis=1).max() < 0.3
     assert_at_rest(flown)
