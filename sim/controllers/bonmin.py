@@ -1,10 +1,12 @@
 """BONMIN in a process of its own, because it can abort on an assertion or overrun its time limit."""
 
+import contextlib
+import pickle
+import queue
 import subprocess
 import sys
+import threading
 import weakref
-from multiprocessing import Pipe
-from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
@@ -68,12 +70,11 @@ class Bonmin:
         if self._worker is None:
             return "BONMIN did not start"
         try:
-            self._worker.connection.send(message)
-            if self._worker.connection.poll(seconds):
-                return self._worker.connection.recv()
-            reason = TIME_LIMIT
-        except (EOFError, OSError):
+            if (reply := self._worker.ask(message, seconds)) is not None:
+                return reply
             reason = "BONMIN crashed"
+        except queue.Empty:
+            reason = TIME_LIMIT
         except BaseException:  # an interrupt: the late reply must not be taken for the next one's
             self.close()
             raise
@@ -87,23 +88,41 @@ class Bonmin:
 
 
 class _Worker:
-    """A plain subprocess: the daemonic workers of joblib and Dask may not use `multiprocessing.Process`."""
+    """A plain subprocess: the daemonic workers of joblib and Dask may not use `multiprocessing.Process`.
+
+    It talks over its standard streams, the only ones that a child inherits on every system.
+    """
 
     def __init__(self) -> None:
-        self.connection, theirs = Pipe()
         script = Path(__file__).with_name("bonmin_worker.py")
-        with theirs:
-            self.process = subprocess.Popen(
-                [sys.executable, "-P", str(script), str(theirs.fileno())],
-                pass_fds=[theirs.fileno()],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-            )
-        self.stop = weakref.finalize(self, _stop, self.process, self.connection)
+        self.process = subprocess.Popen(
+            [sys.executable, str(script)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+        )
+        self.stop = weakref.finalize(self, _stop, self.process)
+
+    def ask(self, message: Any, seconds: float) -> Any:
+        """Raises queue.Empty after `seconds`. A thread does the talking, since a pipe has no time limit."""
+        replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        threading.Thread(target=_exchange, args=(self.process, message, replies), daemon=True).start()
+        return replies.get(timeout=min(seconds, threading.TIMEOUT_MAX))
 
 
-def _stop(process: subprocess.Popen[bytes], connection: Connection) -> None:
-    connection.close()
+def _exchange(process: subprocess.Popen[bytes], message: Any, replies: queue.SimpleQueue[Any]) -> None:
+    assert process.stdin and process.stdout
+    try:
+        pickle.dump(message, process.stdin)
+        process.stdin.flush()
+        replies.put(pickle.load(process.stdout))
+    except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+        replies.put(None)
+
+
+def _stop(process: subprocess.Popen[bytes]) -> None:
     process.kill()
     process.wait()
+    for stream in filter(None, (process.stdin, process.stdout)):
+        with contextlib.suppress(OSError):
+            stream.close()

@@ -1,35 +1,49 @@
 """The process in which BONMIN runs. It is started by path and imports only CasADi, to start quickly.
 
-It receives a program, answers that it is ready, and then solves until its parent closes the connection.
+It receives a program, answers that it is ready, and then solves until its parent closes its input.
 """
 
+import contextlib
 import os
+import pickle
 import sys
 import tempfile
-from multiprocessing.connection import Connection
-
-import casadi as ca
+from typing import Any, BinaryIO
 
 
-def serve(connection: Connection) -> None:
+def serve(requests: BinaryIO, replies: BinaryIO) -> None:
+    import casadi as ca
+
+    def reply(message: Any) -> None:
+        pickle.dump(message, replies)
+        replies.flush()
+
     # BONMIN and IPOPT read option files from the working folder. One that is already deleted has none, and
     # is not left behind however this process or its parent ends.
-    with tempfile.TemporaryDirectory(prefix="hgpmpc-bonmin-") as folder:
-        os.chdir(folder)
-    text, options = connection.recv()
+    folder = tempfile.mkdtemp(prefix="hgpmpc-bonmin-")
+    os.chdir(folder)
+    with contextlib.suppress(OSError):  # Windows keeps it, empty
+        os.rmdir(folder)
+    text, options = pickle.load(requests)
     function = ca.Function.deserialize(text)
     unknowns, parameters = function.sx_in()
     cost, constraints = function(unknowns, parameters)
     program = {"x": unknowns, "p": parameters, "f": cost, "g": constraints}
     solver = ca.nlpsol("bonmin", "bonmin", program, options)
-    connection.send("ready")
+    reply("ready")
     while True:
-        result = solver(**connection.recv())
-        connection.send((result["x"].full().ravel(), solver.stats()["return_status"]))
+        result = solver(**pickle.load(requests))
+        reply((result["x"].full().ravel(), solver.stats()["return_status"]))
 
 
 if __name__ == "__main__":
+    here = os.path.dirname(os.path.realpath(__file__))
+    sys.path[:] = [
+        folder for folder in sys.path if os.path.realpath(folder) != here
+    ]  # it could hide a library
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what the solvers print must not mix with the answers
     try:
-        serve(Connection(int(sys.argv[1])))
+        serve(sys.stdin.buffer, answers)
     except (EOFError, OSError, KeyboardInterrupt):
         sys.exit(0)

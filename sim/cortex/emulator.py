@@ -16,6 +16,8 @@ class Emulator:
     """Runs `image`, which opens the files `requests` and `replies` in its own folder."""
 
     def __init__(self, image: Path, target: Target) -> None:
+        if not hasattr(os, "mkfifo"):
+            raise ToolError("the emulated Cortex-M talks over named pipes, which Windows lacks: use WSL")
         self._output = image.with_name("output.txt")
         pipes = []
         for name in ("requests", "replies"):
