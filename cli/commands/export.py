@@ -19,14 +19,26 @@ def command(
     reference: Annotated[
         Path | None, typer.Option(help="A trajectory (CSV) to compile in, for `track`.")
     ] = None,
+    firmware: Annotated[
+        str | None, typer.Option(help="crazyflie or px4: add the glue for that autopilot's firmware.")
+    ] = None,
+    option: Annotated[
+        list[str] | None,
+        typer.Option(help="NAME=VALUE for the glue, such as full_thrust=20; repeat for more."),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Write the controller as C, and compile it for this machine."""
     from ...codegen.export import export
+    from ...runtime.errors import InputError
 
+    for text in option or []:
+        if "=" not in text:
+            raise InputError(f"--option {text}: expected NAME=VALUE")
+    options = dict(text.partition("=")[::2] for text in option or [])
     with progress() as advance:
         advance("generating and compiling", 0, 0)
-        report = export(model, out, backend, precision, reference)
+        report = export(model, out, backend, precision, reference, firmware, options)
     warn(report.warnings)
     if as_json:
         print_json(report)

@@ -2,7 +2,8 @@
 
 import hashlib
 import tempfile
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...runtime import library
@@ -14,8 +15,9 @@ from ..problem import Problem
 from ..problem.file import load_problem
 from ..reference import Reference, read_reference
 from ..reference.trajectory import TableSource
+from .firmware import Glue, plan_glue
 from .gp_code import GpError
-from .render import STARTING_POINTS
+from .render import STARTING_POINTS, render
 from .sources import Sources, generate
 
 BACKENDS = ("c", "acados")
@@ -52,6 +54,8 @@ def export(
     backend: str = "c",
     precision: str = "single",
     reference: Reference | TableSource | None = None,
+    firmware: str | None = None,
+    options: Mapping[str, str | float] | None = None,
 ) -> ExportReport:
     """Write the controller for `model` into the folder `out`, and compile it for this machine.
 
@@ -63,6 +67,8 @@ def export(
         backend: "c" for our own solver, or "acados".
         precision: "single" or "double".
         reference: A trajectory to compile in, for `track`: a `Reference`, a CSV file or a data frame.
+        firmware: "crazyflie" or "px4", to add a folder of that name with the glue for that autopilot.
+        options: What the glue cannot tell from the problem; docs/firmware.md lists them.
     """
     for value, known, what in ((backend, BACKENDS, "back end"), (precision, PRECISIONS, "precision")):
         if value not in known:
@@ -72,7 +78,14 @@ def export(
         reference = read_reference(reference, model.problem)
     folder = Path(out)
     owned = _earlier_files(folder)
+    glue = _plan_glue(model, backend, precision, reference, firmware, options or {})
     sources = generate(model, backend, precision, reference)
+    if "package.xml" in owned or not (folder / "package.xml").exists():
+        sources = _with(
+            sources, {"package.xml": render("c/package.xml.jinja", name=model.problem.name).encode()}
+        )
+    if glue:
+        sources = _with(sources, glue.files(sources.files), glue.warnings, glue.notes)
     for path in sources.files:
         if path not in owned and (folder / path).exists():
             raise InputError(
@@ -81,7 +94,7 @@ def export(
 
     files, warnings, memory = dict(sources.files), list(sources.warnings), None
     for path in STARTING_POINTS:
-        if (folder / path).is_file() and _digest(folder / path) != owned[path]:
+        if (folder / path).is_file() and path in owned and _digest(folder / path) != owned[path]:
             files[path] = (folder / path).read_bytes()
             warnings.append(f"{folder / path} was edited, so it is kept. Delete it to get the generated one.")
     if library.find_compiler() is None:
@@ -89,6 +102,8 @@ def export(
     else:
         compiled, memory = _compile_and_try(sources)
         files |= compiled
+        if glue:
+            glue.check_memory(memory)
     replace_folder(folder, files, owned)
     return ExportReport(
         folder=folder,
@@ -113,6 +128,42 @@ def _as_model(given: Model | Problem | str | Path) -> Model:
         return Model.nominal(given)
     path = Path(given)
     return Model.nominal(load_problem(path)) if path.suffix == ".py" and path.is_file() else Model.load(path)
+
+
+def _plan_glue(
+    model: Model,
+    backend: str,
+    precision: str,
+    reference: Reference | None,
+    firmware: str | None,
+    options: Mapping[str, str | float],
+) -> Glue | None:
+    if firmware is None:
+        if options:
+            raise InputError(f"--option {next(iter(options))}: options are for --firmware")
+        return None
+    if (backend, precision) != ("c", "single"):
+        raise InputError(
+            "--firmware needs the c back end in single precision: no heap, and the processor's floats"
+        )
+    return plan_glue(
+        model.problem, firmware, reference, {name: str(value) for name, value in options.items()}
+    )
+
+
+def _with(
+    sources: Sources, files: Mapping[str, bytes], warnings: tuple[str, ...] = (), notes: tuple[str, ...] = ()
+) -> Sources:
+    """The export with more files, which its manifest lists too."""
+    digests = {path: hashlib.sha256(content).hexdigest() for path, content in files.items()}
+    manifest = replace(sources.manifest, files=dict(sorted((sources.manifest.files | digests).items())))
+    return replace(
+        sources,
+        files={**sources.files, **files, MANIFEST: manifest.to_bytes()},
+        manifest=manifest,
+        warnings=sources.warnings + warnings,
+        notes=sources.notes + notes,
+    )
 
 
 def _earlier_files(folder: Path) -> dict[str, str]:

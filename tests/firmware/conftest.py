@@ -1,7 +1,10 @@
 """Exports that the tests of the generated C share: quad2d, and a boat that uses every optional feature."""
 
 import functools
+import runpy
 import shutil
+from pathlib import Path
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
@@ -114,3 +117,25 @@ def sources(models, tmp_path_factory):
 def cross_tools():
     if not (shutil.which("arm-none-eabi-gcc") and shutil.which("qemu-system-arm")):
         pytest.skip("the Arm cross compiler or QEMU is missing")
+
+
+@pytest.fixture(scope="session")
+def rig():
+    """The module rig.py, which pytest's import mode does not let a test import."""
+    return SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("rig.py"))))
+
+
+@pytest.fixture(scope="session")
+def with_glue(rig, tmp_path_factory):
+    """(problem, firmware) -> the folder of an export with a reference and that glue, not compiled."""
+
+    @functools.cache
+    def folder(name, firmware):
+        out = tmp_path_factory.mktemp(name) / "out"
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("CC", "no-such-compiler")
+            reference = rig.reference_for(name)
+            export(rig.PROBLEMS[name], out, reference=reference, firmware=firmware, options=rig.OPTIONS[name])
+        return out
+
+    return folder

@@ -1,0 +1,134 @@
+"""What `export --firmware` accepts, what it refuses and why, and what it writes."""
+
+import json
+import shutil
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from hgpmpc.codegen import ControllerSettings
+from hgpmpc.codegen.export import export
+from hgpmpc.codegen.export.firmware import plan_glue
+from hgpmpc.codegen.reference import Reference
+from hgpmpc.runtime import InputError
+from hgpmpc.runtime.manifest import Manifest
+from hgpmpc.sim.examples.quad2d.problem import problem as quad2d
+from hgpmpc.sim.examples.quad3d import problem as example
+
+quad3d = example.problem
+
+
+def in_other_terms(states=1.0, inputs=1.0, shift=0.0):
+    """quad3d, with its states and inputs scaled, and the thrust shifted."""
+    s, i = ca.DM(np.ones(9) * states), ca.DM(np.ones(4) * inputs)
+    return quad3d.replace(dynamics=lambda x, u: example.dynamics(x * s, u * i + ca.DM([shift, 0, 0, 0])) / s)
+
+
+def body_velocities(x, u):
+    c, s, rates = ca.cos(x[8]), ca.sin(x[8]), example.dynamics(x, u)
+    turn = ca.blockcat([[c, -s, 0], [s, c, 0], [0, 0, 1]])
+    return ca.vertcat(turn @ x[3:6], turn.T @ rates[3:6], rates[6:])
+
+
+def linear(x, u):
+    return ca.vertcat(x[3:6], 9.81 * x[7], -9.81 * x[6], u[0] / 0.03 - 9.81, u[1:])
+
+
+def with_rates(x, u):
+    return ca.vertcat(example.dynamics(x[:9], ca.vertcat(u[0], x[9:])), (u[1:] - x[9:]) / 0.08)
+
+
+@pytest.mark.parametrize(
+    ("problem", "reason"),
+    [
+        (lambda: quad2d, "does not know the input"),
+        (lambda: in_other_terms(states=[1] * 7 + [-1, 1]), "a pitch of 0.1 gives an acceleration of .-0.9"),
+        (lambda: in_other_terms(states=[1] * 6 + [np.pi / 180] * 3), "a roll of 0.1 gives"),
+        (lambda: in_other_terms(states=[1, 1, 1, 1, 1, -1, 1, 1, 1]), "vz = 0.1 gives a velocity"),
+        (lambda: in_other_terms(inputs=[1, 1, 1, -1]), "yaw_rate = 0.1 gives a rate of turn"),
+        (lambda: in_other_terms(inputs=[1, 3, 3, 1]), "roll_rate = 0.1 gives a rate of turn"),
+        (lambda: in_other_terms(shift=0.2943), "not its change from a hover"),
+        (lambda: in_other_terms(inputs=[0.48, 1, 1, 1]), "bounds leave no room"),
+        (lambda: quad3d.replace(dynamics=body_velocities), "Velocities must be along the world's axes"),
+        (lambda: quad3d.replace(dynamics=linear), "linear about one yaw needs bounds"),
+        (lambda: quad3d.replace(bounds={"thrust": (0, 1)}), "roll_rate is sent to the vehicle"),
+        (lambda: quad3d.replace(weights=dict.fromkeys(["z", *quad3d.inputs], 1)), "x needs a weight"),
+    ],
+)
+def test_a_model_that_would_fly_the_wrong_way_is_refused_with_the_reason(problem, reason):
+    with pytest.raises(InputError, match=reason):
+        plan_glue(problem(), "px4", None, {})
+
+
+def test_other_forms_of_a_multirotor_are_recognised(rig):
+    bounded = quad3d.replace(dynamics=linear, bounds=quad3d.bounds | {"yaw": (-0.3, 0.3)})
+    names = ["px", "py", "pz", "vx", "vy", "vz", "phi", "theta", "psi", "p", "q", "r"]
+    twelve = quad3d.replace(
+        states=names,
+        dynamics=with_rates,
+        weights=dict.fromkeys([*names, *quad3d.inputs], 1),
+        bounds={name: quad3d.bounds[name] for name in quad3d.inputs},
+        **{"angles": [], "lag": {}, "residuals": {}, "map_over": []},
+    )
+    for problem in (bounded, twelve, quad3d.replace(integrator="euler")):
+        vehicle = plan_glue(problem, "crazyflie", None, {}).context["v"]
+        assert vehicle.z_up and vehicle.hover == pytest.approx(0.2943)
+    vehicle = plan_glue(rig.racer, "px4", None, {"vx": "north_speed", "thrust": "lift"}).context["v"]
+    assert not vehicle.z_up and vehicle.hover == pytest.approx(9.81)
+
+
+def test_a_model_with_no_lag_and_no_budget_is_warned_of():
+    assert not plan_glue(quad3d, "px4", None, {}).warnings
+    careless = quad3d.replace(lag={}, controller=ControllerSettings(max_iterations=500))
+    assert ["oscillate" in text for text in plan_glue(careless, "px4", None, {}).warnings] == [True, False]
+
+
+JUMP = Reference(np.outer(np.arange(20) > 9, np.eye(9)[0]) + np.eye(9)[2], np.zeros((20, 4)))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"),
+    [
+        ({"firmware": "betaflight"}, "must be crazyflie or px4"),
+        ({"precision": "double"}, "single precision"),
+        ({"backend": "acados"}, "the c back end"),
+        ({"firmware": None, "options": {"frame": "enu"}}, "options are for --firmware"),
+        ({"options": {"frame": "ned"}}, "the model's is enu"),
+        ({"options": {"colour": "red"}}, "--option colour"),
+        ({"options": {"max_error": "-1"}}, "a number above 0"),
+        ({"options": {"full_thrust": 0.3}}, "a throttle of 98%"),
+        ({"reference": JUMP}, "jumps by 1 m at 0.5 s"),
+    ],
+)
+def test_bad_arguments_are_named_and_nothing_is_written(arguments, reason, tmp_path):
+    with pytest.raises(InputError, match=reason):
+        export(quad3d, tmp_path / "out", **{"firmware": "crazyflie", **arguments})
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_crazyflie_is_told_the_scale_of_a_thrust_that_is_not_in_newtons(rig):
+    with pytest.raises(InputError, match="--option full_thrust"):
+        plan_glue(rig.racer, "crazyflie", None, {"vx": "north_speed", "thrust": "lift"})
+
+
+def test_quad3d_leaves_the_crazyflie_its_ram_and_a_longer_horizon_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("hgpmpc.runtime.compiler.FLAGS", ("-std=c99",))
+    assert export(quad3d, tmp_path / "out", firmware="crazyflie").memory
+    with pytest.raises(InputError, match="Shorten the horizon"):
+        export(quad3d.replace(horizon=30), tmp_path / "long", firmware="crazyflie")
+
+
+def test_the_command_writes_the_glue_and_the_next_export_takes_it_away(
+    with_glue, hgpmpc, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    out = shutil.copytree(with_glue("quad3d", "crazyflie"), tmp_path / "out")
+    (out / "crazyflie/Makefile").write_text("mine")
+    done = hgpmpc(
+        "export", example.__file__, "-o", out, "--firmware", "px4", "--option", "full_thrust=0.575", "--json"
+    )
+    assert "a throttle of 51%" in json.loads(done.stdout)["notes"][0]
+    assert [path.name for path in (out / "crazyflie").iterdir()] == ["Makefile"]
+    written = {path.relative_to(out).as_posix() for path in out.glob("px4/**/*") if path.is_file()}
+    assert "px4/src/modules/hgpmpc/hgpmpc.c" in written and written <= set(Manifest.load(out).files)
