@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike, NDArray
 from ...codegen.mapping import map_probabilities
 from ...codegen.model import Model
 from ...codegen.problem import Problem
-from ...codegen.problem import checks as check
 from ...codegen.problem.expansion import expand
 from ...codegen.problem.settings import ControllerSettings
 from ...codegen.problem.trim import regulator
@@ -23,6 +22,7 @@ from ...codegen.step import Step
 from ...codegen.step.arguments import aligned_plan
 from ...runtime.errors import InputError
 from ...runtime.result import Array, StageData, Status, StepResult
+from ..scenario.schedule import with_parameters
 from .bonmin import TIME_LIMIT
 from .regions import ModeMap
 from .scaling import typical_scales
@@ -77,16 +77,8 @@ class ReferenceController(ABC):
 
     def set_parameters(self, parameters: Mapping[str, ArrayLike]) -> None:
         """As the generated controller's. Values beyond this one's horizon are ignored."""
-        problem, table = self.problem, self._parameters.copy()
-        names = list(problem.parameters)
-        check.among(parameters, names, "set_parameters", "a parameter")
-        for name, given in parameters.items():
-            values = np.asarray(given, dtype=float).ravel()
-            fits = values.size == 1 or (name in problem.varying and values.size >= len(table))
-            if not fits or not (np.abs(values) < ABSURD).all():
-                more = f", or {len(table)}" * (name in problem.varying)
-                raise InputError(f"the parameter {name!r} takes one finite number{more}")
-            table[:, names.index(name)] = values[: len(table)]
+        problem, names = self.problem, list(self.problem.parameters)
+        table = with_parameters(self._parameters, names, problem.varying, parameters)
         if not parameters.keys() <= set(problem.varying):
             fixed = {n: value for n, value in zip(names, table[0], strict=True) if n not in problem.varying}
             changed = problem.replace(parameters=problem.parameters | fixed)

@@ -157,7 +157,7 @@ class Transcription:
         values: dict[str, Any] = {
             **vars(data),
             **{"x_scale": scales.x, "u_scale": scales.u, "row_scale": scales.rows, "cost_scale": scales.cost},
-            **{"x_guess": x, "u_guess": u},
+            **{"x_guess": x, "u_guess": u, "penalty": data.penalties},
             "row_lower": np.where(self._sides[0], data.row_lower, 0.0),
             "row_upper": np.where(self._sides[1], data.row_upper, 0.0),
             **(parameters or {}),

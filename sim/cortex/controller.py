@@ -5,6 +5,7 @@ import struct
 import tempfile
 import time
 import weakref
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,12 +19,13 @@ from ...runtime.controller import fill, merged_into
 from ...runtime.errors import InputError
 from ...runtime.manifest import Manifest
 from ...runtime.result import Status, StepResult
+from ..scenario.schedule import with_parameters
 from .emulator import Emulator
 from .firmware import build_firmware
 from .targets import find_target
 
 # The requests and the reply of templates/cortex/harness.c.jinja.
-_STEP, _TRACK, _RESET, _SET_OPTIONS, _MEASURE_STACK = range(5)
+_STEP, _TRACK, _RESET, _SET_OPTIONS, _MEASURE_STACK, _SET_PARAMETERS, _SET_VARYING = range(7)
 _REQUEST, _REPLY = struct.Struct("<3i"), struct.Struct("<4I")
 
 
@@ -75,6 +77,9 @@ class EmulatedController:
         self._instructions_per_tick = round(instructions / ticks)
         self._real = np.dtype("<f4" if manifest.precision == "single" else "<f8")
         self._options = dict(manifest.options)
+        self._parameters = np.tile(
+            np.array([*manifest.parameters.values()], float), (manifest.horizon + 1, 1)
+        )
         self.instructions: list[int] = []
         """Of each step so far, to the counter's resolution of 40."""
 
@@ -106,6 +111,22 @@ class EmulatedController:
         if self._reply()[0] != Status.OK:
             raise InputError(f"the controller refused the options {options}")
         self._options = merged
+
+    def set_parameters(self, parameters: Mapping[str, ArrayLike]) -> None:
+        """As `Controller.set_parameters`. Its instructions are not counted with a step's."""
+        names, varying = list(self.manifest.parameters), self.manifest.varying
+        table = with_parameters(self._parameters, names, varying, parameters)
+        requests = {
+            _SET_PARAMETERS: table[0] if parameters.keys() - set(varying) else table[:0],
+            _SET_VARYING: table[:, [name in varying for name in names]],
+        }
+        for kind, values in requests.items():
+            if values.size:
+                with np.errstate(over="ignore"):
+                    self._request(kind, data=values.astype(self._real).tobytes())
+                if self._reply()[0] != Status.OK:
+                    raise InputError(f"the controller refused the parameters {', '.join(parameters)}")
+        self._parameters = table
 
     def report(self) -> TargetReport:
         self._request(_MEASURE_STACK)
@@ -140,14 +161,25 @@ class EmulatedController:
         with np.errstate(over="ignore"):
             data = np.concatenate([array.ravel() for array in arrays.values()]).astype(self._real)
         self._request(kind, index, applied is not None, data.tobytes())
-        plan = self._emulator.receive((nu + (n + 1) * nx + n * nu) * self._real.itemsize)
-        u, x_plan, u_plan = np.split(np.frombuffer(plan, self._real).astype(float), [nu, nu + (n + 1) * nx])
+        plan = self._emulator.receive((nu + (n + 1) * nx + n * nu + 2) * self._real.itemsize)
+        values = np.frombuffer(plan, self._real).astype(float)
+        u, x_plan, u_plan, figures = np.split(values, np.cumsum([nu, (n + 1) * nx, n * nu]))
+        optimality, learnt_share = figures.tolist() if self.manifest.version > 1 else (np.nan, 1.0)
         modes = np.frombuffer(self._emulator.receive(n), np.uint8).astype(np.intp)
         status, ticks, iterations, unknown = self._reply()
         self.instructions.append(ticks * self._instructions_per_tick)
         plans = x_plan.reshape(n + 1, nx), u_plan.reshape(n, nu)
         return StepResult(
-            u, Status(status), *plans, modes, time.perf_counter() - began, iterations, bool(unknown)
+            u,
+            Status(status),
+            *plans,
+            modes,
+            time.perf_counter() - began,
+            iterations,
+            bool(unknown),
+            False,
+            optimality,
+            learnt_share,
         )
 
     def _request(self, kind: int, index: int = 0, told: bool = False, data: bytes = b"") -> None:

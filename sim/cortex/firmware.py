@@ -24,7 +24,13 @@ class Firmware:
 def build_firmware(export: Path, manifest: Manifest, target: Target, scratch: Path) -> Firmware:
     """Build in `scratch`. The export's folder is only read."""
     support = Path(templates.__file__).parent / "cortex"
-    harness = render("cortex/harness.c.jinja", name=manifest.name)
+    harness = render(
+        "cortex/harness.c.jinja",
+        name=manifest.name,
+        version=manifest.version,
+        parameters=len(manifest.parameters),
+        varying=len(manifest.varying),
+    )
     (scratch / "harness.c").write_text(harness, encoding="utf-8")
     compiler = [COMPILER, *target.flags, *OPTIMISATION, f"-I{export / 'include'}"]
     _run([*compiler, f"-I{support}", "-c", "harness.c"], scratch)

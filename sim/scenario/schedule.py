@@ -6,9 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...codegen.problem import Problem
 from ...codegen.problem import checks as check
+from ...runtime.arguments import numbers
 from ...runtime.errors import InputError
 from ..plants.modes import blamed_on
 
@@ -28,6 +30,22 @@ def tabulate(problem: Problem, courses: Mapping[str, Course], rows: int) -> np.n
         if values.ndim != 1 or not values.size or not np.isfinite(values).all():
             raise InputError(f"The course of the parameter {name!r} must be one finite number for each step.")
         table[:, names.index(name)] = values[np.minimum(np.arange(rows), len(values) - 1)]
+    return table
+
+
+def with_parameters(
+    table: np.ndarray, names: Sequence[str], varying: Sequence[str], given: Mapping[str, ArrayLike]
+) -> np.ndarray:
+    """A controller's table [N + 1, parameters] after `set_parameters`. Values beyond its end are ignored."""
+    check.among(given, names, "set_parameters", "a parameter")
+    table = table.copy()
+    for name, course in given.items():
+        values = numbers(course, f"the parameter {name!r}").ravel()
+        fits = values.size == 1 or (name in varying and values.size >= len(table))
+        if not fits or not np.isfinite(values).all():
+            more = f", or {len(table)}" * (name in varying)
+            raise InputError(f"the parameter {name!r} takes one finite number{more}")
+        table[:, names.index(name)] = values[: len(table)]
     return table
 
 

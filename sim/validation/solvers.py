@@ -126,7 +126,7 @@ def check_real_time(
 
 def tracking_cost(solution: Solution, data: StageData) -> float:
     """The cost without the penalty, whose size is arbitrary. Broken limits have a check of their own."""
-    return solution.cost - float(np.sum(solution.violation * data.penalty))
+    return solution.cost - float(np.sum(solution.violation * data.penalties))
 
 
 def step_cost(solution: Solution, data: StageData) -> float:

@@ -1,5 +1,6 @@
 """Outputs, a learnt term, a moving obstacle and a lag, in every controller and in `validate`."""
 
+import shutil
 from types import SimpleNamespace
 
 import casadi as ca
@@ -15,6 +16,7 @@ from hgpmpc.runtime import Controller
 from hgpmpc.runtime.errors import ToolError
 from hgpmpc.sim import fly
 from hgpmpc.sim.controllers import make_controller, solve_stage_data, with_fallback
+from hgpmpc.sim.cortex import EmulatedController
 from hgpmpc.sim.report.job import Seeds, simulate
 from hgpmpc.sim.scenario import load_scenario
 from hgpmpc.sim.scenario.logs import training_flights
@@ -92,6 +94,15 @@ def test_ipopt_takes_a_plan_without_its_hidden_states(follower):
     exact = solve_stage_data(follower.problem, controller.stage_data(), (result.x_plan, result.u_plan))
     assert exact.solved and exact.x[-1, -2] < 0.6
     np.testing.assert_allclose(result.u, exact.u[0], atol=5e-3)
+
+
+@pytest.mark.skipif(not shutil.which("qemu-system-arm"), reason="QEMU is missing")
+def test_an_emulated_processor_takes_the_parameters_too(follower):
+    with EmulatedController(follower.out, "cortex-m4") as controller:
+        emulated = follower.fly(controller)
+    native = follower.fly(Controller.load(follower.out))
+    np.testing.assert_allclose(emulated.x, native.x, atol=1e-3)
+    assert emulated.results[-1].learnt_share == pytest.approx(native.results[-1].learnt_share, abs=0.01)
 
 
 def test_the_fallback_follows_settings_by_an_outputs_name(follower):
