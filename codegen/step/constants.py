@@ -32,12 +32,18 @@ STEADY = Chosen(0.4, "the chance that its residual is about what it was just bef
 OUTLIER = Chosen(3, "deviations beyond which an error is not taken for noise")
 LEVEL_GAIN = Chosen(0.3, "of the residual's running mean, and the most for the offset's")
 OFFSET_TIME = Chosen(0.17, "seconds; an offset that is cancelled any faster fights the actuators' own lag")
+OFFSET_MEMORY = Chosen(2, "horizons, for the offset's slow mean: far slower than the loop that it acts in")
+OFFSET_LEAD = Chosen(
+    0.25, "of a horizon, for each of two lags: its quick mean must foretell the plan's middle"
+)
+LEAST_SUM = Chosen(1e-30, "that a float can still be divided by")
 LOWEST_SCORE = Chosen(-60, "of a log-likelihood ratio, so that a float does not underflow")
 HIGHEST_SCORE = Chosen(30, "nor overflow")
 
 # What is tracked in flight.
-SIGNIFICANT = Chosen(2, "deviations from which on a statistic is not put down to chance")
+GUARD_EVIDENCE = Chosen(2, "deviations from which on the learnt model's error is not put down to chance")
 NOISE_MEMORY = Chosen(100, "residuals over which the estimate's noise is measured, to about a fifth")
+NOISE_EVIDENCE = Chosen(1, "deviation is enough to believe in it: to miss it costs far more than to imagine it")
 LARGEST_GAIN = Chosen(0.5, "relative drift; it acts on the last plan's inputs, which settles only below 1")
 MOST_TRUST = Chosen(2, "the learnt share is the trust up to 1, so it takes a lasting error to start fading")
 GUARD_PACE = Chosen(1, "by how much the trust can change in a horizon")

@@ -66,7 +66,7 @@ class Disturbance:
             flaws.offset,
             flaws.gain,
             *_noise_in_residuals(expand(user), estimate_noise(model, user) ** 2),
-            leverage=getattr(flaws, "leverage", 0 * flaws.gain),
+            leverage=flaws.leverage,
             spread=model.spread,
             weight=np.where(gusty, 1.0, model.evidence_weight),
             correlation=np.where(gusty, 1.0, model.correlation),

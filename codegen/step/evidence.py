@@ -10,6 +10,7 @@ from .disturbance import GAIN, GUST, OFFSET, Disturbance
 from .guard import Guard
 from .kalman import Filters, NoiseFinder, aged
 from .modes import Residual
+from .offset import Offset
 
 
 class Evidence:
@@ -28,8 +29,7 @@ class Evidence:
         """What a unit of each state added to the last residual."""
         self.loading[:, OFFSET] = disturbance.offset
         self.unknown = 0.0
-        self.offset, self.scatter = np.zeros((2, rates))
-        """The running mean of what the model in use misses, and the variance about that."""
+        self.offset = Offset(rates, horizon)
 
     def mix(self, belief: Array, prior: Array) -> None:
         """The part of a mode's probability that has come from other modes brings their state with it."""
@@ -70,12 +70,11 @@ class Evidence:
         before, self.loading = self._slow(push), h
         self.guard.update(measured, expected + before, prior @ white, noise, h[:, GUST] ** 2)
         self.tracked = np.einsum("m,mri->ri", belief, known.mean)
-        most, gain = c.OUTLIER * np.sqrt(wide), np.minimum(gain, min(c.LEVEL_GAIN, self.dt / c.OFFSET_TIME))
-        error = np.clip(
-            measured - self.guard.share * (belief @ each.mean + self._slow(push)) - self.offset, -most, most
+        gain = np.minimum(gain, min(c.LEVEL_GAIN, self.dt / c.OFFSET_TIME))
+        unreal = stray + (1 + model.retained**2) * noise
+        self.offset.update(
+            measured, belief @ each.mean, self.guard.share, gain, c.OUTLIER * np.sqrt(wide), unreal
         )
-        self.offset += gain * error
-        self.scatter += gain / 2 * (error**2 - stray - (1 + model.retained**2) * noise - self.scatter)
         return belief
 
     def _follow_level(
@@ -113,9 +112,13 @@ class Evidence:
         unknown, share = self.unknown if doubt else float(self.unknown > 0.5), self.guard.share
         standing_in = np.maximum(unknown, 1 - share)
         gust = self.loading[:, GUST] * self.tracked[:, GUST] * self.model.decay[:, GUST] ** (ahead + 1)
-        mean = share * (residual.mean + self._slow(push)) + gust + standing_in * (self.offset - gust)
-        missed = c.UNKNOWN_WIDENING * residual.variance + np.maximum(self.scatter, 0)
-        variance = residual.variance + unknown * (missed + (1 - unknown) * self.offset**2)
+        mean = (
+            share * residual.mean
+            + (1 - standing_in) * (self._slow(push) + gust)
+            + standing_in * self.offset.value
+        )
+        missed = c.UNKNOWN_WIDENING * residual.variance + np.maximum(self.offset.scatter, 0)
+        variance = residual.variance + unknown * (missed + (1 - unknown) * self.offset.value**2)
         return Residual(mean, variance, share[owners] * residual.slope)
 
     def lasting(self) -> Iterator[Array]:

@@ -24,6 +24,6 @@ class Guard:
         self.nominal += gain * (measured - self.nominal)
         self.learnt += gain * (measured - predicted - self.learnt)
         chance = gust + (white + 2 * gain * noise) / self.horizon  # the variance of those averages
-        allowed = self.nominal**2 + c.SIGNIFICANT**2 * chance
+        allowed = self.nominal**2 + c.GUARD_EVIDENCE**2 * chance
         verdict = (allowed - self.learnt**2) / (allowed + self.learnt**2)
         self.trust = np.clip(self.trust + c.GUARD_PACE * verdict / self.horizon, 0, c.MOST_TRUST)

@@ -64,4 +64,4 @@ class NoiseFinder:
         self.power += (centred**2 - self.power) / self.count
         self.lagged += (centred * self.last - self.lagged) / self.count
         self.last = centred
-        return np.where(-self.lagged * np.sqrt(self.count) > c.SIGNIFICANT * self.power, -self.lagged, 0.0)
+        return np.where(-self.lagged * np.sqrt(self.count) > c.NOISE_EVIDENCE * self.power, -self.lagged, 0.0)
