@@ -43,7 +43,9 @@ HIGHEST_SCORE = Chosen(30, "nor overflow")
 # What is tracked in flight.
 GUARD_EVIDENCE = Chosen(2, "deviations from which on the learnt model's error is not put down to chance")
 NOISE_MEMORY = Chosen(100, "residuals over which the estimate's noise is measured, to about a fifth")
-NOISE_EVIDENCE = Chosen(1, "deviation is enough to believe in it: to miss it costs far more than to imagine it")
+NOISE_EVIDENCE = Chosen(
+    1, "deviation is enough to believe in it: to miss it costs far more than to imagine it"
+)
 LARGEST_GAIN = Chosen(0.5, "relative drift; it acts on the last plan's inputs, which settles only below 1")
 MOST_TRUST = Chosen(2, "the learnt share is the trust up to 1, so it takes a lasting error to start fading")
 GUARD_PACE = Chosen(1, "by how much the trust can change in a horizon")
