@@ -49,12 +49,30 @@ racer = Problem(
     },
     bounds={"wx": (-3, 3), "wy": (-3, 3), "wz": (-1.5, 1.5), "lift": (0, 30)},
 )
-PROBLEMS = {"quad3d": quad3d, "racer": racer}
-OPTIONS = {"quad3d": {}, "racer": {"vx": "north_speed", "thrust": "lift", "full_thrust": 16}}
+TWELVE = ["px", "py", "pz", "vx", "vy", "vz", "phi", "theta", "psi", "p", "q", "r"]
+# Its rates are states, its yaw is not declared an angle, and it has an output, a rate limit and no reference.
+twelve = Problem(
+    name="twelve",
+    states=TWELVE,
+    inputs=quad3d.inputs,
+    dynamics=lambda x, u: ca.vertcat(quad3d.dynamics(x[:9], ca.vertcat(u[0], x[9:])), (u[1:] - x[9:]) / 0.07),
+    outputs=lambda x, u: {"upright": ca.cos(x[6]) * ca.cos(x[7])},
+    dt=0.05,
+    horizon=10,
+    weights=dict(
+        zip([*TWELVE, *quad3d.inputs], [100] * 3 + [4] * 6 + [0.1] * 3 + [100, 2, 2, 1], strict=True)
+    ),
+    bounds={name: quad3d.bounds[name] for name in quad3d.inputs} | {"upright": (0.8, None)},
+    rate_limits={"thrust": 3},
+)
+PROBLEMS = {"quad3d": quad3d, "racer": racer, "twelve": twelve}
+OPTIONS = {"quad3d": {}, "twelve": {}, "racer": {"vx": "north_speed", "thrust": "lift", "full_thrust": 16}}
 
 
 def reference_for(name):
     """quad3d: a circle that starts at speed. racer: a climb from rest to rest, turning through south."""
+    if name == "twelve":
+        return None
     t = np.arange(0, 5.001 if name == "quad3d" else 3.001, PROBLEMS[name].dt)
     if name == "quad3d":
         a, rate = 2 * np.pi * t / 5, 2 * np.pi / 5

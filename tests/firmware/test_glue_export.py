@@ -35,10 +35,6 @@ def linear(x, u):
     return ca.vertcat(x[3:6], 9.81 * x[7], -9.81 * x[6], u[0] / 0.03 - 9.81, u[1:])
 
 
-def with_rates(x, u):
-    return ca.vertcat(example.dynamics(x[:9], ca.vertcat(u[0], x[9:])), (u[1:] - x[9:]) / 0.08)
-
-
 @pytest.mark.parametrize(
     ("problem", "reason"),
     [
@@ -63,15 +59,7 @@ def test_a_model_that_would_fly_the_wrong_way_is_refused_with_the_reason(problem
 
 def test_other_forms_of_a_multirotor_are_recognised(rig):
     bounded = quad3d.replace(dynamics=linear, bounds=quad3d.bounds | {"yaw": (-0.3, 0.3)})
-    names = ["px", "py", "pz", "vx", "vy", "vz", "phi", "theta", "psi", "p", "q", "r"]
-    twelve = quad3d.replace(
-        states=names,
-        dynamics=with_rates,
-        weights=dict.fromkeys([*names, *quad3d.inputs], 1),
-        bounds={name: quad3d.bounds[name] for name in quad3d.inputs},
-        **{"angles": [], "lag": {}, "residuals": {}, "map_over": []},
-    )
-    for problem in (bounded, twelve, quad3d.replace(integrator="euler")):
+    for problem in (bounded, rig.twelve, quad3d.replace(integrator="euler")):
         vehicle = plan_glue(problem, "crazyflie", None, {}).context["v"]
         assert vehicle.z_up and vehicle.hover == pytest.approx(0.2943)
     vehicle = plan_glue(rig.racer, "px4", None, {"vx": "north_speed", "thrust": "lift"}).context["v"]

@@ -164,23 +164,25 @@ def test_the_crazyflie_keeps_thrust_in_hand(fly):
     assert flight.throttle[flight.by_pilot].max() == pytest.approx(0.9, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", ["quad3d", "racer"])
+@pytest.mark.parametrize("name", ["quad3d", "racer", "twelve"])
 def test_the_crazyflie_follows_its_commander_between_take_off_and_landing(fly, name):
-    """It is sent 2 m along a curve, then 4 m back in one jump."""
+    """It is sent 2 m while it turns through a yaw of 180°, then 4 m back in one jump."""
     moves = [
         "0.1:go=2",
         "4:to_x=2",
-        "4:to_yaw=2",
+        "4:to_yaw=4",
         "4:go=2.5",
         "7:to_x=-2",
         "7:go=0.001",
         "13:to_z=0",
         "13:go=2",
     ]
-    flight = fly("crazyflie", "0.05:hgp.mode=1", *moves, name=name, height=0, seconds=17)
+    flight = fly("crazyflie", "0.05:hgp.mode=1", *moves, name=name, height=0, yaw=2.5, to_yaw=2.5, seconds=17)
     assert set(flight.phase[(flight.t > 2) & (flight.t < 13.5)]) == {"following"}
     assert flight.position[flight.by_pilot, 2].min() > 0.29 and flight.outcome[-1] == "stopped"
     assert flight.position[flight.t == 5.25][0] == pytest.approx([1, 0, 1], abs=0.1)
+    yaw = np.unwrap(flight.attitude.as_euler("xyz")[:, 2])
+    assert 2.4 < yaw.min() and yaw.max() < 4.1 and yaw[flight.t == 13] == pytest.approx(4, abs=0.02)
     assert flight.position[flight.t == 13][0] == pytest.approx([-2, 0, 1], abs=0.05)
     assert flight.tilt.max() < 25 and flight.speed[flight.t > 7].max() < 1.8 and flight.position[-1, 2] < 0.05
 
@@ -203,6 +205,12 @@ def test_px4_begins_again_only_when_the_operator_chooses_offboard_again(fly):
     )
     assert set(flight.outcome[(flight.t > 3.1) & (flight.t < 7)]) == {"control lost"}
     assert not flight.by_pilot[(flight.t > 3.1) & (flight.t < 7)].any() and flight.by_pilot[-1]
+
+
+def test_with_no_reference_px4_brakes_and_holds_its_place(fly):
+    flight = fly("px4", "0.1:offboard=1", "3:push=1", name="twelve", vx=2, yaw=3.1, seconds=6)
+    assert flight.phase[-1] == "holding" and flight.speed[flight.by_pilot][0] > 0.5
+    assert np.ptp(flight.position[flight.t > 2], axis=0).max() < 0.25 and flight.speed[-1] < 0.03
 
 
 def test_px4_with_no_hold_mode_is_left_at_rest_in_offboard(fly):
