@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...runtime import library
 from ...runtime.errors import InputError
@@ -15,10 +16,12 @@ from ..problem import Problem
 from ..problem.file import load_problem
 from ..reference import Reference, read_reference
 from ..reference.trajectory import TableSource
-from .firmware import Glue, plan_glue
 from .gp_code import GpError
 from .render import STARTING_POINTS, render
 from .sources import Sources, generate
+
+if TYPE_CHECKING:
+    from .firmware import Glue
 
 BACKENDS = ("c", "acados")
 PRECISIONS = ("single", "double")
@@ -137,7 +140,7 @@ def _plan_glue(
     reference: Reference | None,
     firmware: str | None,
     options: Mapping[str, str | float],
-) -> Glue | None:
+) -> "Glue | None":
     if firmware is None:
         if options:
             raise InputError(f"--option {next(iter(options))}: options are for --firmware")
@@ -146,6 +149,8 @@ def _plan_glue(
         raise InputError(
             "--firmware needs the c back end in single precision: no heap, and the processor's floats"
         )
+    from .firmware import plan_glue  # only here, since it loads more of SciPy
+
     return plan_glue(
         model.problem, firmware, reference, {name: str(value) for name, value in options.items()}
     )
