@@ -73,5 +73,5 @@ def test_the_race_car_stays_on_the_wet_bend_that_the_nominal_one_leaves(tmp_path
     _, race = study(setup, setup.scenario.runs[:2])
     (offset, grip), flight = race.flight.row_values.T, race.flight
     assert np.abs(offset).max() < 0.5 and np.abs(race.nominal.row_values[:, 0]).max() > 1
-    assert flight.broken_steps <= 0.01 * flight.steps and grip.max() > 0.7
+    assert flight.broken_steps <= 0.01 * flight.steps and grip.max() > 0.9
     assert flight.x[-1, 0] > 300 and race.accuracy > 0.95

@@ -16,6 +16,7 @@ FRONT, REAR = 1.2, 1.4  # m, from the centre of mass to each axle
 GYRATION = 1.3  # m
 STIFFNESS = (9.0, 12.0)  # each axle's side force, per unit of its load and radian of slip
 GRAVITY = 9.81  # m/s²
+GRIP = 0.75  # the most acceleration that the car may ask for, in g
 
 
 def curvature(distance):
@@ -50,11 +51,8 @@ def dynamics(x, u, *, learnt):
 
 def outputs(x, u):
     front, rear = slips(x, u)
-    return {
-        "front_slip": front,
-        "rear_slip": rear,
-        "grip": ca.norm_2(ca.vertcat(u[0], x[3] * x[5])) / GRAVITY,
-    }
+    grip = (u[0] ** 2 + (x[3] * x[5]) ** 2) / (GRIP * GRAVITY) ** 2  # 1 on the friction circle
+    return {"front_slip": front, "rear_slip": rear, "grip": grip}
 
 
 problem = Problem(
@@ -70,7 +68,7 @@ problem = Problem(
     change_weights={"steer": 300},
     bounds={
         "offset": (-HALF_WIDTH, HALF_WIDTH),
-        "grip": (None, 0.75),  # in g: the friction circle
+        "grip": (None, 1),
         "drive": (-6, 3),
         "steer": (-0.35, 0.35),
     },
@@ -105,11 +103,11 @@ def lap(speed, weave=0.0):
 
 
 def practice(mode, speed):
-    return Run(lap(speed, 0.6), ModePlant(problem, modes, mode), name=mode, dither={"steer": 0.04})
+    return Run(lap(speed, 0.6), ModePlant(problem, modes, mode), name=mode, dither={"steer": 0.02})
 
 
 scenario = Scenario(
-    training=[practice("dry", 13), practice("wet", 10.5)],
+    training=[practice("dry", 13), practice("wet", 10)],
     runs=[
         Run(lap(10), track, name="survey", survey=True),
         *[Run(lap(16), track, steps=270, name="race")] * 2,
