@@ -161,7 +161,7 @@ def _describe(form: Form) -> str:
 def unseen_warnings(model: Model, z: np.ndarray) -> list[str]:
     """Say where the rows z [n, nx + nu] of a reference leave the data that the GPs were fitted to."""
     problem = model.problem
-    z = problem.wrap(np.atleast_2d(z))
+    z = problem.extend(problem.wrap(np.atleast_2d(z)))
     warnings = []
     for mode, gps in zip(model.modes, model.gps, strict=True):
         beyond: dict[str, str] = {}
@@ -171,7 +171,7 @@ def unseen_warnings(model: Model, z: np.ndarray) -> list[str]:
             slack = _UNSEEN_SHARE * (gp.upper - gp.lower) + 1e-6 * np.abs(gp.centre)
             excess = np.maximum(gp.lower - inputs, inputs - gp.upper) - slack
             for axis in np.flatnonzero((excess > 0).any(axis=0)):
-                row, name = int(np.argmax(excess[:, axis])), problem.variables[indices[axis]]
+                row, name = int(np.argmax(excess[:, axis])), problem.signals[indices[axis]]
                 beyond[name] = (
                     f"{name} reaches {inputs[row, axis]:.4g} at step {row}, and the logs cover "
                     f"{gp.lower[axis]:.4g} to {gp.upper[axis]:.4g}"

@@ -35,7 +35,7 @@ def is_serial(stretch: np.ndarray) -> bool:
 
 
 @dataclass(frozen=True)
-class _Data:
+class SerialData:
     inputs: np.ndarray
     targets: np.ndarray  # times the weights
     weights: np.ndarray
@@ -48,7 +48,7 @@ class SerialLikelihood:
     Its argument holds the logarithms of the lengths, the signal and a factor on the noise's variance.
     """
 
-    def __init__(self, data: _Data, noise: Noise) -> None:
+    def __init__(self, data: SerialData, noise: Noise) -> None:
         self.data, self.whiten = data, Whitener(noise, data.stretch)
         # A coloured noise makes the samples' mean a poor estimate of the level, so the level is left free.
         level = self.whiten(data.weights)
@@ -139,7 +139,7 @@ def choose_with_noise(
     weighted = targets[rows] * weights[rows]
     trace = DITHER * np.std(np.convolve(weighted, np.full(_SMOOTHED, 1 / _SMOOTHED), "valid")) + _LEAST_DITHER
     dithered = weighted + trace * rng.standard_normal(len(rows))
-    data = _Data(inputs[rows], dithered, weights[rows], series.restretch(stretch, rows))
+    data = SerialData(inputs[rows], dithered, weights[rows], series.restretch(stretch, rows))
     noise = _noise_of(data.targets, data)
     flat = Hyperparameters(np.maximum(np.exp(LENGTH[2]), shortest), 0.0, noise.variance)
     best = _Found(SerialLikelihood(data, noise).of_a_constant() + noise.price, flat, noise)
@@ -162,7 +162,7 @@ class _Found:
     noise: Noise
 
 
-def _search(data: _Data, noise: Noise, shortest: np.ndarray, most: float, to_beat: float) -> _Found:
+def _search(data: SerialData, noise: Noise, shortest: np.ndarray, most: float, to_beat: float) -> _Found:
     """Fit the GP and the noise in turn, from this noise, for as long as that could beat the given cost."""
     likelihood, cost = SerialLikelihood(data, noise), np.inf
     logs = _on_a_grid(likelihood, shortest, most)
@@ -195,7 +195,7 @@ def _on_a_grid(likelihood: SerialLikelihood, shortest: np.ndarray, most: float) 
     return logs
 
 
-def _noise_of(errors: np.ndarray, data: _Data) -> Noise:
+def _noise_of(errors: np.ndarray, data: SerialData) -> Noise:
     level = errors @ data.weights / (data.weights @ data.weights)
     return fit_noise(errors - level * data.weights, data.stretch)
 

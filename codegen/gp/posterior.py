@@ -41,11 +41,11 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Prior:
+class Ratios:
     """Variances, in units of one sample's effective noise."""
 
-    mean: float  # of the function, as the likelihood found it; 0 for a constant
-    band: float  # of the function, as the band assumes: no less, since the logs may have missed some of it
+    mean: float  # of the function, for its mean
+    band: float  # of the function, for its band
     independent: float  # what a unit of the sums' information is worth, in independent samples of the plant
     drifts: bool
 
@@ -53,16 +53,16 @@ class Prior:
 class Posterior:
     """A regression on unit-variance features, about the targets' mean."""
 
-    def __init__(self, sums: Sums, prior: Prior) -> None:
+    def __init__(self, sums: Sums, ratios: Ratios) -> None:
         identity, gram, count = np.eye(len(sums.moment)), sums.gram, max(sums.count, 1e-300)
         self.offset = sums.targets / count
-        independent = prior.independent * float(np.trace(gram))
-        if prior.drifts:  # drift is what departs from the logs' own level, so that level is known
+        independent = ratios.independent * float(np.trace(gram))
+        if ratios.drifts:  # drift is what departs from the logs' own level, so that level is known
             gram = gram + np.outer(sums.features, sums.features) / count
-        factor = cholesky(identity + prior.mean * gram, lower=True)
-        self.weights = cho_solve((factor, True), prior.mean * (sums.moment - self.offset * sums.level))
+        factor = cholesky(identity + ratios.mean * gram, lower=True)
+        self.weights = cho_solve((factor, True), ratios.mean * (sums.moment - self.offset * sums.level))
         self._factor = factor
-        if (band := prior.band * min(1.0, _MOST_INDEPENDENT / max(independent, 1.0))) != prior.mean:
+        if (band := ratios.band * min(1.0, _MOST_INDEPENDENT / max(independent, 1.0))) != ratios.mean:
             factor = cholesky(identity + band * gram, lower=True)
         self.root = solve_triangular(factor, identity, lower=True)  # covariance = root' root
 

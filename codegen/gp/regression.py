@@ -9,46 +9,17 @@ import numpy as np
 from . import series
 from .basis import choose_basis
 from .calibration import widening
-from .innovations import choose_with_noise, is_serial
-from .likelihood import LEAST_NOISE_SHARE, LEAST_SIGNAL, LENGTH, choose_hyperparameters
 from .noise import Noise, Part, Whitener
-from .posterior import Posterior, Prior, Sums
+from .posterior import Posterior, Ratios, Sums
 from .process import CHUNK, GaussianProcess, kernel
+from .training import LEAST_PLANT_SHARE, TELLING, Prior, TrainingSet, choose_prior, rms
 
 MOST_POINTS = 200
 _MOST_CANDIDATES = 4000
 _KEPT_SAMPLES = 300
-_UNSEEN_LENGTH = 0.25  # of its span: the length of an input that never varied
-_MOST_LENGTHS = (150, 20, 10)  # in the range of 1, 2 or more inputs: what the forms on board can follow
 _OUTLIER = 6.0  # robust deviations
 _OUTLIER_ROUNDS = 3
-_LEAST_PLANT_SHARE = 1e-3  # of the variance that the estimate adds, under which the plant's own is hidden
-_TELLING = 0.5  # the weight from which a single sample says something of the function
-
-
-@dataclass(frozen=True)
-class TrainingSet:
-    """The samples of one GP, in the order of time.
-
-    Every sample shapes the posterior. The checks, which need the features in memory, use the rows
-    `checked` alone; `folds` says with which others each of those is held out.
-    """
-
-    inputs: np.ndarray  # [n, d]
-    targets: np.ndarray  # [n]
-    stretch: np.ndarray  # [n]
-    checked: np.ndarray  # [c] rising indices
-    folds: np.ndarray  # [c]
-    span: np.ndarray  # [d], the width of the range that each input can take; 0 if it is not known
-    least_noise: float  # a deviation
-    leverage: np.ndarray | None = None  # [n]; a sample's noise goes with its inverse
-
-    @property
-    def weights(self) -> np.ndarray:
-        """The factors [n], about 1, that give all samples the same noise."""
-        if self.leverage is None or np.ptp(self.leverage) == 0:
-            return np.ones(len(self.targets))
-        return np.maximum(self.leverage / np.sqrt(np.mean(self.leverage**2)), 1e-9)
+_SLIGHT = 0.25  # of the squared errors: outliers that hold less have not misled the hyperparameters
 
 
 @dataclass(frozen=True)
@@ -85,26 +56,26 @@ class GpFit:
 class _Attempt:
     """One fit, without the samples that are so far taken for outliers. Targets are normalised."""
 
-    def __init__(self, data: TrainingSet, outliers: np.ndarray, seed: int) -> None:
+    def __init__(
+        self, data: TrainingSet, outliers: np.ndarray, seed: int, prior: Prior | None = None
+    ) -> None:
         self.data, self.outliers, self.weights = data, outliers, data.weights
         self.good = ~outliers[data.checked]
-        self.rows = rows = data.checked[self.good]
-        self.stretch = series.restretch(data.stretch, rows)
+        self.rows = data.checked[self.good]
+        self.stretch = series.restretch(data.stretch, self.rows)
         rng = np.random.default_rng(seed)
-
-        weights = self.weights[rows]
-        self.level = float(np.average(data.targets[rows], weights=weights**2))
-        self.scale = max(_rms((data.targets[rows] - self.level) * weights), data.least_noise)
+        self.prior = prior = prior or choose_prior(data, outliers, rng)
+        self.level, self.scale, self.colour = prior.level, prior.scale, prior.colour
         self.targets = (data.targets - self.level) / self.scale
-        self._choose_kernel(rng)
+        self.noise, self.correlation = prior.noise, 1.0
 
         inputs = data.inputs[~outliers]
         if len(inputs) > _MOST_CANDIDATES:
             drawn = rng.choice(len(inputs), _MOST_CANDIDATES, replace=False)
             inputs = inputs[np.r_[inputs.argmin(axis=0), inputs.argmax(axis=0), drawn]]
-        tolerance = 1e-5 * min(self.noise * self._plant_share / self.signal, 1.0)
-        self.basis = choose_basis(self._scaled(inputs), tolerance, MOST_POINTS)
-        self.features = self.basis.features(self._scaled(data.inputs[data.checked]))
+        tolerance = 1e-5 * min(self.noise * self.prior.plant_share / self.prior.signal, 1.0)
+        self.basis = choose_basis(self.prior.scaled(inputs), tolerance, MOST_POINTS)
+        self.features = self.basis.features(self.prior.scaled(data.inputs[data.checked]))
 
         # Each fold is whitened by itself, so that none of it reaches the posterior that predicts it.
         self.fold_sums = {
@@ -118,53 +89,16 @@ class _Attempt:
         self._settle_noise()
         self._hold_out()
 
-    def _choose_kernel(self, rng: np.random.Generator) -> None:
-        data, rows = self.data, self.rows
-        inputs = data.inputs[~self.outliers]
-        self.centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
-        varies = spread > np.maximum(1e-9 * data.span, 1e-12 * np.abs(self.centre))
-        # A stray row or two must not set a length: it would be tiny, and the slope huge.
-        low, high = np.quantile(data.inputs[rows], [0.01, 0.99], axis=0)
-        self.varies = varies = varies & (high - low >= 1e-9 * data.span)
-        normalised = (data.inputs[rows] - self.centre)[:, varies] / spread[varies]
-        most = _MOST_LENGTHS[min(int(np.sum(varies | (data.span > 0))), len(_MOST_LENGTHS)) - 1]
-        shortest = np.clip(np.ptp(normalised, axis=0) / most, np.exp(LENGTH[0]), np.exp(LENGTH[1]) / 10)
-
-        # A steady error at one operating point may be anything of that size at another.
-        steady = (self.level / self.scale) ** 2
-        targets, weights = self.targets[rows], self.weights[rows]
-        if is_serial(self.stretch):
-            found, noise = choose_with_noise(
-                normalised, targets, weights, self.stretch, shortest, steady, rng
-            )
-        else:
-            telling = weights >= min(_TELLING, np.median(weights))
-            chosen = normalised[telling], targets[telling], rows[telling], self.stretch[telling]
-            found, noise = choose_hyperparameters(*chosen, steady, rng, shortest), Noise()
-        self.colour = noise.scaled_to(1.0)
-        self.inverse_lengths = 1.0 / np.where(data.span > 0, _UNSEEN_LENGTH * data.span, np.inf)
-        self.inverse_lengths[varies] = 1.0 / (found.lengths * spread[varies])
-        self.found_signal = found.signal
-        hidden = found.noise * self.colour.estimate.variance
-        self.signal = max(found.signal, steady, LEAST_SIGNAL * max(1.0 - hidden, _LEAST_PLANT_SHARE))
-        self.floor = max((data.least_noise / self.scale) ** 2, LEAST_NOISE_SHARE * self.signal)
-        self.noise, self.correlation = max(found.noise, self.floor), 1.0
-
-    @property
-    def _plant_share(self) -> float:
-        return max(self.colour.white + self.colour.gust.variance, _LEAST_PLANT_SHARE)
-
-    def _scaled(self, inputs: np.ndarray) -> np.ndarray:
-        return np.clip((inputs - self.centre) * self.inverse_lengths, -1e6, 1e6)
-
     def _sums(self, rows: np.ndarray, features: np.ndarray) -> Sums:
         stretch = series.restretch(self.data.stretch, rows)
         return Sums.of(features, self.targets[rows], self.weights[rows], stretch, self.colour)
 
     def _posterior(self, sums: Sums) -> Posterior:
         unit, drifts = self.noise * self.correlation, "drift" in self.colour.parts
-        independent = self._plant_share / self.correlation
-        return Posterior(sums, Prior(self.found_signal / unit, self.signal / unit, independent, drifts))
+        independent = self.prior.plant_share / self.correlation
+        return Posterior(
+            sums, Ratios(self.prior.found_signal / unit, self.prior.signal / unit, independent, drifts)
+        )
 
     def _settle_noise(self) -> None:
         """Find the noise's size, and how much less each sample counts for a correlation that is left."""
@@ -176,10 +110,10 @@ class _Attempt:
             ]
             innovations = whiten(errors)
             power = float(innovations @ innovations)
-            if power > self.floor * count:
+            if power > self.prior.floor * count:
                 self.correlation = series.correlation_time(innovations, self.stretch)
             freedom = posterior.freedom() + 1.0
-            self.noise = max(power / max(count - freedom * self.correlation, count / 2), self.floor)
+            self.noise = max(power / max(count - freedom * self.correlation, count / 2), self.prior.floor)
 
         gust, plant = self.colour.gust, self.colour.white + self.colour.gust.variance
         self.plant_correlation = self.correlation * (1 + 2 * gust.variance / plant / (1 / gust.kept - 1))
@@ -190,7 +124,7 @@ class _Attempt:
         left = max(count - self.plant_correlation - (freedom - 1.0) * self.correlation, count / 2)
         # The innovations size the fast parts best. Drift is whatever else the errors hold.
         self.parts = self.colour.scaled_to(self.noise)
-        scatter = max(float(errors @ errors) / left, self.floor)
+        scatter = max(float(errors @ errors) / left, self.prior.floor)
         if (drift := self.parts.drift).variance:
             slow = max(scatter - self.parts.variance + drift.variance, 0.0)
             self.parts = replace(self.parts, drift=Part(slow, drift.memory))
@@ -199,7 +133,7 @@ class _Attempt:
         # The noise is itself an estimate, which makes the errors Student's t; and the hyperparameters
         # have seen every fold, which flatters the held-out errors by about a sample each.
         independent = max(left / self.plant_correlation, 4.0)
-        self.doubt = independent / (independent - 2.0) * (1.0 + (self.varies.sum() + 2.0) / count)
+        self.doubt = independent / (independent - 2.0) * (1.0 + (self.prior.varies.sum() + 2.0) / count)
 
     def _hold_out(self) -> None:
         checked, folds = self.data.checked, self.data.folds
@@ -210,7 +144,7 @@ class _Attempt:
             held, inside = folds == fold, self.fold_sums.get(fold)
             posterior = self._posterior(self.sums.plus(inside, -1) if inside else self.sums)
             self.mean[held] = posterior.mean(self.features[held])
-            self.variance[held] += self.signal * posterior.unknown(self.features[held])
+            self.variance[held] += self.prior.signal * posterior.unknown(self.features[held])
             self.fold_offsets[fold], self.fold_weights[fold] = posterior.offset, posterior.weights
         self.scores = (self.targets[checked] - self.mean) / np.sqrt(self.variance)
 
@@ -228,7 +162,7 @@ class _Attempt:
             return self._sums(self.rows, self.features[self.good]) if self.colour.parts else self.sums
         every = np.flatnonzero(~self.outliers)
         total, *others = (
-            self._sums(rows, self.basis.features(self._scaled(self.data.inputs[rows])))
+            self._sums(rows, self.basis.features(self.prior.scaled(self.data.inputs[rows])))
             for rows in np.array_split(every, 1 + len(every) // CHUNK)
         )
         for sums in others:
@@ -256,19 +190,19 @@ class _Attempt:
         noise = self.parts.scaled_to(unit * self.parts.variance)
         # An error of the estimate that is itself slow shows as a change only in part; the rest is white.
         estimate = noise.estimate.variance * (1.0 - noise.estimate.kept)
-        plant = max(noise.variance - estimate - noise.drift.variance, _LEAST_PLANT_SHARE * estimate)
+        plant = max(noise.variance - estimate - noise.drift.variance, LEAST_PLANT_SHARE * estimate)
 
         inputs, targets, weights = (
             part[~self.outliers] for part in (data.inputs, data.targets, self.weights)
         )
-        telling = np.flatnonzero(weights >= min(_TELLING, weights.max()))
+        telling = np.flatnonzero(weights >= min(TELLING, weights.max()))
         kept = telling[np.unique(np.linspace(0, len(telling) - 1, _KEPT_SAMPLES).astype(int))]
         gp = GaussianProcess(
             offset=float(self.level + self.scale * posterior.offset),
-            signal=float(unit * self.signal),
-            noise=float(max(plant, unit * self.floor)),
-            centre=self.centre,
-            inverse_lengths=self.inverse_lengths,
+            signal=float(unit * self.prior.signal),
+            noise=float(max(plant, unit * self.prior.floor)),
+            centre=self.prior.centre,
+            inverse_lengths=self.prior.inverse_lengths,
             points=self.basis.points,
             weights=self.scale * posterior.weights @ self.basis.whitener,
             explained=posterior.explained(self.basis),
@@ -276,20 +210,16 @@ class _Attempt:
             upper=inputs.max(axis=0),
             count=len(targets),
             correlation=self.plant_correlation,
-            target_rms=_rms(targets * weights),
+            target_rms=rms(targets * weights),
             sample_inputs=inputs[kept],
             sample_targets=targets[kept],
             log_noise=float(estimate + noise.drift.variance),
         )
         offsets, weights = self.level + self.scale * self.fold_offsets, self.scale * self.fold_weights
         return GpFit(
-            *(gp, self.outliers, self.varies, self.level + self.scale * self.mean, variance, factor),
+            *(gp, self.outliers, self.prior.varies, self.level + self.scale * self.mean, variance, factor),
             *(noise, self._gain(), (offsets, weights @ self.basis.whitener, self.basis.points), self.weights),
         )
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))
 
 
 def fit_gp(data: TrainingSet, seed: int = 0, outliers: np.ndarray | None = None) -> GpFit:
@@ -306,5 +236,7 @@ def fit_gp(data: TrainingSet, seed: int = 0, outliers: np.ndarray | None = None)
         count = np.count_nonzero(outliers)
         if count == np.count_nonzero(attempt.outliers) or count > max(8, len(outliers) // 20):
             break
-        attempt = _Attempt(data, outliers, seed)
+        squares = attempt.scores[attempt.good] ** 2
+        slight = squares[outliers[attempt.rows]].sum() < _SLIGHT * squares.sum()
+        attempt = _Attempt(data, outliers, seed, attempt.prior if slight else None)
     return attempt.finish()

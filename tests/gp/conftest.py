@@ -154,3 +154,57 @@ def load(build):
         return call
 
     return make
+
+
+@pytest.fixture(scope="session")
+def lift():
+    """A mass that hangs on its thrust f: z' = v, v' = 20 f - 10. Keyword arguments replace its own."""
+
+    def make(**changes):
+        arguments = {
+            "name": "lift",
+            "states": ["z", "v"],
+            "inputs": ["f"],
+            "dynamics": lambda x, u: ca.vertcat(x[1], 20 * u[0] - 10),
+            "dt": 0.05,
+            "horizon": 20,
+            "weights": {"z": 20, "v": 2, "f": 20},
+            "bounds": {"f": (0, 1)},
+            "residuals": {"v": ["v", "f"]},
+        }
+        return Problem(**arguments | changes)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def flight():
+    """The log of a `lift` that follows two waves under feedback, as a dict of columns.
+
+    `push(t, z, v, f)` is the true residual. `delay` is in steps, `lag` and a gust's memory in seconds.
+    """
+
+    def fly(push=None, *, seed=0, rows=1200, noise=0.0, gust=0.0, delay=0, lag=0.0, dither=0.01, waves=1.0):
+        rng, dt, parts = np.random.default_rng(seed), 0.05, 10
+        t = dt * np.arange(rows)
+        path = [
+            waves * sum(a * w**n * np.sin(w * t + n * np.pi / 2) for a, w in ((0.7, 0.7), (0.3, 1.6)))
+            for n in range(3)
+        ]
+        z, v, acting, wind, sent, log = 0.0, path[1][0], 0.5, 0.0, [0.5] * delay, []
+        kept = np.exp(-dt / parts / lag) if lag else 0.0
+        for k in range(rows):
+            seen = np.array([z, v]) + noise * np.array([0.1, 1.0]) * rng.standard_normal(2)
+            f = 0.5 + (path[2][k] + 4 * (path[0][k] - seen[0]) + 3 * (path[1][k] - seen[1])) / 20
+            sent.append(f + dither * rng.standard_normal())
+            log.append([t[k], *seen, sent[-1]])
+            wind = np.exp(-dt) * wind + gust * np.sqrt(1 - np.exp(-2 * dt)) * rng.standard_normal()
+            command, extra = sent.pop(0), wind + 0.05 * rng.standard_normal()
+            for _ in range(parts):
+                before, acting = acting if lag else command, command + kept * (acting - command)
+                f = (before + acting) / 2
+                a = 20 * f - 10 + extra + (push(t[k], z, v, f) if push else 0.0)
+                z, v = z + dt / parts * (v + dt / parts * a / 2), v + dt / parts * a
+        return dict(zip("tzvf", np.array(log).T, strict=True))
+
+    return fly

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -54,6 +55,20 @@ def test_format_1_still_loads():
     assert np.sqrt(variance).ravel() == pytest.approx([0.048858, 0.051668], abs=1e-6)
     assert model.problem.next_state([1.0, 2.0], [3.0, 4.0]) == pytest.approx([1.2, 2.5])
     assert map_probabilities(model, ON_ICE)[0, 0] > 0.9
+
+
+def test_a_mode_added_to_format_1_has_its_form_of_the_residual(lift, flight, tmp_path):
+    """The fixture's residual is added after its RK4 step. Inside the step, it would be 5% larger."""
+    folder = shutil.copytree(FORMAT_1.with_name("model-v1-rk4"), tmp_path / "model")
+    problem = lift(dynamics=lambda x, u: ca.vertcat(x[1], 20 * u[0] - 10 - 2 * x[1]), residuals={"v": ["v"]})
+    run = read_samples(problem, flight(lambda t, z, v, f: 4 - 2 * v, rows=300), "up")
+    before, hover = Model.load(folder), [0, 0, 0.5]
+    fit_into(folder, problem, [run], add=True)
+    after = Model.load(folder)
+    assert json.loads((folder / "model.json").read_text())["version"] == 2
+    assert np.array_equal(np.array(after.predict(hover))[..., :1, :], before.predict(hover))
+    assert after.problem.next_state([0, 0], [0.5], residual=[1.0]) == pytest.approx([0, 0.05])
+    assert after.predict(hover)[0][0, 1, 0] == pytest.approx(4 * (1 - np.exp(-0.1)) / 0.1, abs=0.02)
 
 
 def test_loading_and_saving_changes_no_byte(mapped):

@@ -7,6 +7,7 @@ import pytest
 
 from hgpmpc.codegen.export.gp_code import compile_gps, unseen_warnings
 from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.regression import TrainingSet, fit_gp
 from hgpmpc.codegen.model import Model
 from hgpmpc.runtime.errors import InputError
 
@@ -118,9 +119,30 @@ def test_noise_free_data_survive_single_precision(cart, run_of, load, inputs):
     assert np.abs(errors(model, call, 0, points(2000))).max() <= TOLERANCE
 
 
-def test_a_gp_too_rich_to_compress_is_reported_and_its_band_covers_the_loss(cart, run_of, load):
+@pytest.fixture(scope="module")
+def rich(cart, run_of):
     z = np.random.default_rng(0).uniform(-1, 1, (300, 4))
-    model, _ = fit(cart(residuals={"v": ["p", "v", "a"]}), [run_of(z, np.sin(3 * z[:, :3]).prod(axis=1))])
+    targets = np.sin(3 * z[:, :3]).prod(axis=1)
+    return z, targets, fit(cart(residuals={"v": ["p", "v", "a"]}), [run_of(z, targets)])[0]
+
+
+def test_a_rich_function_is_kept_in_a_form_that_fits_on_board(rich, load):
+    z, targets, model = rich
+    result = compile_gps(model, "single", TOLERANCE)
+    others = np.random.default_rng(1).uniform(-1, 1, (2000, 4))
+    assert not result.warnings
+    assert np.abs(errors(model, load(result.source, model, "single"), 0, 2 * others)).max() <= TOLERANCE
+    mean, variance = (part.ravel() for part in model.predict(others))
+    misses = np.abs(np.sin(3 * others[:, :3]).prod(axis=1) - mean)
+    assert np.mean(misses > 2.576 * np.sqrt(variance)) < 0.01 and np.std(misses) < 0.15 * np.std(targets)
+
+
+def test_a_gp_too_rich_to_compress_is_reported_and_its_band_covers_the_loss(rich, load):
+    """A model of format 1 may hold such a GP."""
+    z, targets, model = rich
+    rows = np.arange(len(z))
+    whole = fit_gp(TrainingSet(z[:, :3], targets, rows, rows, rows % 10, np.full(3, 2.0), 1e-4)).gp
+    model = model.replace(gps=((whole,),))
     result = compile_gps(model, "single", TOLERANCE)
     (warning,) = result.warnings
     assert "Mode 'default', rate 'v'" in warning and result.errors[0].mean > TOLERANCE
