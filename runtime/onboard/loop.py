@@ -134,7 +134,7 @@ class Loop:
                 self._signs.restart(reference[0])
                 x = steering.accept(seen)
                 if motion.can_stop and np.isfinite(x).all():
-                    rows = self._window(motion.brake(x, steering.plan), 0)
+                    rows = self._window(motion.brake(x), 0)
                     self._room.widen(x, rows)
                 result = steering.try_out(rows)
                 if result.status >= Status.BAD_INPUT:
@@ -184,7 +184,7 @@ class Loop:
             distance, most = motion.distance(x, rows[0]), self._settings.max_distance
             raise Halt("refused", f"the start is {distance:.1f} m away, beyond --max-distance {most:g}")
         if motion.can_stop and (self._room.is_widened or not motion.is_near(x, rows[0])):
-            way = motion.lead_in(motion.brake(x, self._steering.plan), rows[0])
+            way = motion.lead_in(motion.brake(x), rows[0])
             self._room.widen(x, way)
             self._guards.restart(clipped=not self._room.is_widened)
             self._announce("leading in", f"leading in over {motion.distance(x, rows[0]):.1f} m")

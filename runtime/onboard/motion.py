@@ -24,6 +24,7 @@ _BRAKING, _JERK = 4.0, 10.0  # m/s² and m/s³: 22° of tilt, and 1 rad/s
 _ONSET, _EASING = 0.25, 0.15  # seconds: a rate loop's lag makes a sudden jerk cost twice the rate
 _STOPPED, _LONGEST_BRAKING = 0.02, 30.0  # m/s and seconds
 _TURN_RATE = 0.7  # rad/s, the peak of a lead-in
+_CLEARANCE = 0.1  # m
 _USABLE = 0.7  # of a limit; the rest is left to feedback
 _NEAR_FLYING, _NEAR_DRIVING = 0.15, 0.5  # m; a step of 0.3 m makes quad3d command 2 rad/s
 _NEAR_HEADING = math.pi / 4
@@ -127,6 +128,7 @@ class Motion:
         """
         dt, position, velocity = self._dt, self.read(row, POSITION), self.velocity(row)
         push = np.zeros(3) if ahead is None else (self.velocity(ahead[1]) - self.velocity(ahead[0])) / dt
+        push[2] = 0  # a tilt takes time to undo, but a thrust does not
         positions, velocities = [position], [velocity]
         for k in range(math.ceil(_LONGEST_BRAKING / dt)):
             speed = max(math.hypot(*velocity), 1e-9)
@@ -140,7 +142,14 @@ class Motion:
             positions.append(position)
             velocities.append(velocity)
         yaw = np.full(len(positions) + 1, self.attitude(row)[2])
-        return self.rows(np.array([*positions, position]), np.array([*velocities, np.zeros(3)]), yaw)
+        way = np.array([*positions, position])
+        lower, upper = np.array([self._bounds.get(axis, (-math.inf, math.inf)) for axis in POSITION]).T
+        kept = np.clip(  # short of each limit that it starts within, since riding one takes hard commands
+            way,
+            np.where(way[0] < lower, -math.inf, np.minimum(lower + _CLEARANCE, way[0])),
+            np.where(way[0] > upper, math.inf, np.maximum(upper - _CLEARANCE, way[0])),
+        )
+        return self.rows(kept, np.array([*velocities, np.zeros(3)]) * (kept == way), yaw)
 
     def lead_in(self, braking: np.ndarray, first: np.ndarray) -> np.ndarray:
         """These rows of braking, and then a straight line to just before the row `first`."""

@@ -122,7 +122,11 @@ class Steering:
     def try_out(self, rows: np.ndarray) -> StepResult:
         """Solve for the accepted state, learning nothing from commands that may not have been obeyed."""
         self._controller.reset()
-        return self._solve(self.x, rows, self.last_input)
+        applied = self.last_input
+        if self._sent and self._controller.manifest.hidden:
+            # It takes a lagging actuator to have reached this. By the last command alone, it would chatter.
+            applied = np.mean(list(self._sent)[-2:], axis=0)
+        return self._solve(self.x, rows, applied)
 
     def send(self, result: StepResult) -> None:
         with link_errors():

@@ -99,7 +99,7 @@ def test_a_lead_in_is_smooth_gentle_and_arrives_on_the_first_row(seed):
 @pytest.mark.parametrize("seed", range(20))
 def test_braking_goes_on_from_the_present_acceleration_with_little_jerk(seed):
     random, (_, motion, _) = np.random.default_rng(seed), described(COPTER)
-    x, push = random.uniform(-4, 4, 7), random.uniform(-4, 4, 3)
+    x, push = random.uniform(-4, 4, 7), random.uniform(-4, 4, 3) * [1, 1, 0]
     rows = motion.brake(x, np.array([x, x + DT * np.r_[0, 0, 0, push, 0]]))
     pushes = np.vstack([push, np.diff(rows[:, 3:6], axis=0) / DT])
     assert np.linalg.norm(np.diff(pushes, axis=0), axis=1).max() / DT < 10.01
@@ -107,6 +107,12 @@ def test_braking_goes_on_from_the_present_acceleration_with_little_jerk(seed):
         not rows[-1, 3:6].any()
         and len(rows) * DT < 2.5 + np.linalg.norm(x[3:6]) / 4 + np.linalg.norm(push) / 8
     )
+
+
+def test_braking_ends_short_of_a_limit_that_it_starts_within():
+    motion = described(COPTER, x=(-3, 3), z=(0, 2))[1]
+    rows = motion.brake(np.array([4, 0, 1.5, 2, 0, 2, 0]))
+    assert rows[-1, 0] > 5 and rows[:, 2].max() == 1.9 and not rows[rows[:, 2] == 1.9, 5].any()
 
 
 def test_a_rovers_references_can_be_driven_by_their_own_inputs():

@@ -90,6 +90,18 @@ def test_a_state_that_goes_stale_before_the_heartbeat_tells_of_offboard(flight, 
     assert_at_rest(flown)
 
 
+def test_stand_by_streams_calm_commands_while_the_pilot_cruises(flight, crazyflie, tmp_path):
+    controller, commands = Controller.load(crazyflie), []
+    step = controller.step
+    controller.step = lambda *arguments: commands.append(step(*arguments)) or commands[-1]
+    flown = flight(at=(5, 0, 1.8), controller=controller)
+    flown.autopilot.sticks = (1.5, -1.0, 0.0)
+    assert flown.fly(*hover(0.5), tmp_path).outcome == "finished"
+    u = np.array([result.u for result in commands[20:]])  # from when the pilot has reached speed
+    assert np.abs(u[:, 0] - HOVER[0]).max() < 0.06 and np.abs(u[:, 1:]).max() < 2
+    assert np.abs(np.diff(u[:6, 1:], 2, axis=0)).max() < 0.3 and np.ptp(states(flown)[:, 2]) < 0.7
+
+
 def test_stand_by_holds_the_place_and_outlasts_a_drop_out(flight, tmp_path):
     flown = flight(MutePx4, (2, 1, 1.5))
     flown.rig.after(0.1, lambda: flown.rig.set_for(0.6, downlink=False))
