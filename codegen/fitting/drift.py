@@ -1,4 +1,4 @@
-"""Size what the GPs leave: the slow offset and gain, the gusts, and the noise of the estimate."""
+"""Size the drift that the GPs leave: a slow offset and a slow gain, between logs and along them."""
 
 from __future__ import annotations
 
@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..gp import series
-from ..gp.flaws import Flaws
 from ..gp.innovations import is_serial
-from ..gp.noise import Noise, Whitener, fit_noise
+from ..gp.noise import Noise, Whitener
 from ..gp.regression import GpFit
 from ..problem import Problem
 from ..problem.push import input_push
@@ -22,10 +21,6 @@ _TIMES = (1 / 6, 1.0, 4.0)  # of the longest log: the correlation times that are
 _SIZES = np.r_[0.0, np.geomspace(1e-2, 1e8, 81)]  # of the drift's variance, in units of a block's error
 _PRICE, _PRICE_OF_GAIN = 4.0, 2.0  # in nats: what drift must gain to be believed, and then a drifting gain
 _GENEROSITY = 1.5  # on the deviations: a few logs show only a part of how flights differ
-_MOST_GUST_SHARE = 0.999
-_MOST_JUDGED = 3000  # samples of a state that is not learnt
-_STEADY = 0.05  # of a leverage: the deviation under which it counts as constant
-_SURE = 5.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -39,35 +34,18 @@ class _Blocks:
     run: np.ndarray
 
 
-def find_flaws(problem: Problem, data: Mapping[str, ModeData], fits: Mapping[str, Sequence[GpFit]]) -> Flaws:
-    """Return all the flaws but the timing, from each mode's samples and the GPs fitted to them."""
-    flaws, together = Flaws.none(problem), pool(list(data.values()))
-    leverage = np.sqrt(np.mean(together.leverage**2, axis=0))
-    flaws.leverage[:] = np.where(together.leverage.std(axis=0) > _STEADY * leverage, leverage, 0.0)
+def find_drift(
+    problem: Problem, data: Mapping[str, ModeData], fits: Mapping[str, Sequence[GpFit]]
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the deviations [rates] of the offset and of the gain, and their correlation time."""
+    sizes, together = np.zeros((2, len(problem.rates))), pool(list(data.values()))
     if not is_serial(together.stretch):
-        return flaws
+        return sizes[0], sizes[1], 0.0
     longest = max(float(np.ptp(together.t[together.run == run])) for run in np.unique(together.run))
     pushes = [_push(problem, part) for part in data.values()]
     counts, times = [len(part.z) for part in data.values()], []
-    flaws.state_noise[:] = _state_noise(problem, together)
-    for rate, states in enumerate(problem.acted_on):
+    for rate in range(len(problem.rates)):
         own = [fits[mode][rate] for mode in data]
-        gusts = np.multiply(counts, [fit.noise.gust.variance for fit in own])
-        if gusts.any():
-            flaws.gust_share[rate] = min(
-                gusts.sum() / np.dot(counts, [fit.gp.noise for fit in own]), _MOST_GUST_SHARE
-            )
-            flaws.gust_time[rate] = problem.dt * np.average(
-                [fit.noise.gust.memory for fit in own], weights=gusts
-            )
-        # The change of a white error has twice its variance. Of a slow error, only a part acts like that.
-        change = np.average(
-            [f.noise.estimate.variance * (1 - f.noise.estimate.kept) for f in own], weights=counts
-        )
-        moved = leverage[rate] if together.logged.all() else problem.dt
-        if not flaws.state_noise[states].any():
-            flaws.state_noise[states] = np.sqrt(change / 2) * moved
-
         parts = [
             _blocks(problem, rate, *each, sum(counts))
             for each in zip(data.values(), own, pushes, strict=True)
@@ -82,9 +60,9 @@ def find_flaws(problem: Problem, data: Mapping[str, ModeData], fits: Mapping[str
         # The GPs' noise leaves out what their own fit took for drift, so that much must be covered here.
         taken = np.average([fit.noise.drift.variance for fit in own], weights=counts)
         offset = max(offset, taken - gain * push)
-        flaws.offset[rate], flaws.gain[rate] = _GENEROSITY * np.sqrt([offset, gain])
+        sizes[:, rate] = _GENEROSITY * np.sqrt([offset, gain])
         times += [time] if offset or gain else []
-    return replace(flaws, drift_time=float(min(times, default=0.0)))
+    return sizes[0], sizes[1], float(min(times, default=0.0))
 
 
 def _push(problem: Problem, data: ModeData) -> np.ndarray:
@@ -142,25 +120,3 @@ def _drift(blocks: _Blocks, longest: float) -> tuple[float, float, float]:
             gains = 0.5 * (_SIZES[:, None] * seen**2 / spreads - np.log(spreads)).sum(axis=1)
             best = max(best, (gains.max() - price, *(_SIZES[gains.argmax()] * (shape * units)), time))
     return best[1:]
-
-
-def _state_noise(problem: Problem, data: ModeData) -> np.ndarray:
-    """The deviation of the estimate's error [nx]; 0 for a state that has a rate to itself, whose GP knows."""
-    rows = np.flatnonzero(data.logged[:-1] & (np.diff(data.stretch) == 0))
-    rows = rows[series.windows(len(rows), _MOST_JUDGED, _MOST_JUDGED // 6)]
-    stretch, found = series.restretch(data.stretch, rows), np.zeros(problem.nx)
-    if not is_serial(stretch):
-        return found
-    x, u = data.z[:, : problem.nx], data.z[:, problem.nx : len(problem.variables)]
-    with np.errstate(all="ignore"):
-        misses = problem.difference(x[rows + 1], problem.next_state(x[rows], u[rows], data.parameters[rows]))
-    for state in set(range(problem.nx)) - {states[0] for states in problem.acted_on if len(states) == 1}:
-        errors = misses[:, state] - np.median(misses[:, state])
-        limit = 10 * np.quantile(np.abs(errors), 0.9)
-        # A log's own rounding is no noise. Nor is there any unless a change tends to be undone at once.
-        changes = np.diff(errors := np.clip(errors, -limit, limit))
-        undone = -2 * changes[1:] @ changes[:-1] > (1 + _SURE / np.sqrt(len(rows))) * changes @ changes
-        if undone and limit > 1e-5 * np.abs(x[rows, state]).max():
-            part = fit_noise(errors - errors.mean(), stretch).estimate
-            found[state] = np.sqrt(part.variance * (1 - part.kept) / 2)
-    return found

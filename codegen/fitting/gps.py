@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...runtime.errors import InputError
-from ..gp import GaussianProcess, series
+from ..gp import series
 from ..gp.flaws import Flaws
 from ..gp.inducing import exportable
 from ..gp.regression import GpFit, TrainingSet, fit_gp
@@ -18,7 +18,7 @@ from ..model import Model, map_extent
 from ..problem import Problem
 from . import report as reporting
 from .data import ModeData, check_mode_count, input_spans, least_noise, pool, sort_into_modes
-from .drift import find_flaws
+from .flaws import settle_flaws
 from .horizon import Trial, score_horizon, summed_error
 from .report import FitReport, HeldOut, RateScore
 from .timing import Timing, retimed, without_timing
@@ -78,10 +78,8 @@ def fit(
         kept = earlier if len(modes) > len(data) else None
 
         fits = _fit_all(problem, data, seed, progress, compare=not kept)
-        flaws = _with_timing(problem, find_flaws(problem, data, fits.by_mode), timing)
-        late = _timing_variance(problem, samples) if timing else np.zeros(len(problem.rates))
-        for mode, own in fits.by_mode.items():
-            gps[mode] = tuple(_for_board(one.gp, more) for one, more in zip(own, late, strict=True))
+        settled, flaws, state_noise = settle_flaws(problem, data, fits.by_mode, samples, timing)
+        gps |= {mode: tuple(map(exportable, own)) for mode, own in settled.items()}
         table = tuple(gps[mode] for mode in modes)
         power = [[max(gp.target_rms**2, gp.noise + gp.log_noise) for gp in row] for row in table]
         spread = np.sqrt(np.average(power, axis=0, weights=[[gp.count for gp in row] for row in table]))
@@ -107,7 +105,7 @@ def fit(
     return model, FitReport(
         *(modes, tuple(fits.scores), tuple(confusion), model.evidence_weight, tuple(warnings), tuple(notes)),
         horizons=tuple(horizons),
-        findings=reporting.findings(problem, flaws, timing),
+        findings=reporting.findings(problem, flaws, state_noise, timing),
     )
 
 
@@ -163,30 +161,6 @@ def _gains(fit: GpFit, data: TrainingSet, horizon: int) -> bool:
     return learnt < nominal * (1.0 if fit.gain > _CLEAR_GAIN else _GAINS)
 
 
-def _for_board(gp: GaussianProcess, timing_variance: float) -> GaussianProcess:
-    return replace(exportable(gp), log_noise=gp.log_noise + float(timing_variance))
-
-
-def _with_timing(problem: Problem, flaws: Flaws, timing: Timing) -> Flaws:
-    # A lag of 0 would read as "as declared", so one that the logs deny is made negligible instead.
-    lags = {n: max(lag, 1e-3 * problem.dt) for n, lag in timing.lag.items() if lag != problem.lag.get(n, 0.0)}
-    delay, lag = (
-        np.array([own.get(n, 0.0) for n in problem.inputs]) for own in (timing.undeclared_delay, lags)
-    )
-    return replace(flaws, delay=delay, lag=lag)
-
-
-def _timing_variance(problem: Problem, samples: Sequence[Samples]) -> np.ndarray:
-    """What the timing adds to the variance [rates] of samples that are read as the problem declares."""
-    changes, leverages = [], []
-    for run in samples:
-        plain = reread(problem, run)
-        _, own, other = np.intersect1d(run.t, plain.t, return_indices=True)
-        changes.append(run.residual[own] - plain.residual[other])
-        leverages.append(np.minimum(run.leverage[own], plain.leverage[other]) + 1e-100)
-    return np.average(np.concatenate(changes) ** 2, axis=0, weights=np.concatenate(leverages) ** 2)
-
-
 def _trial(data: ModeData, fits: list[GpFit], pooled: list[GpFit] | None) -> Trial:
     models = {"pooled": pooled, "per_mode": fits}
     means = {name: [one.mean_without for one in own] for name, own in models.items() if own}
@@ -201,7 +175,8 @@ def _held_out(model: Model, mode: str, data: ModeData, fits: list[GpFit]) -> Hel
     mean, variance = model.predict(data.z[rows])
     for rate, one in enumerate(fits):
         variance[:, :, rate] /= one.weights[rows, None] ** 2
-        late = model.gps[index][rate].log_noise - one.gp.log_noise
+        gp = model.gps[index][rate]
+        late = gp.noise + gp.log_noise - one.gp.noise - one.gp.log_noise
         mean[:, index, rate], variance[:, index, rate] = (
             one.held_out_mean[good],
             one.held_out_variance[good] + late,

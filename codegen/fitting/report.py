@@ -134,11 +134,11 @@ def score_rate(
     )
 
 
-def findings(problem: Problem, flaws: Flaws, timing: Timing) -> Findings:
+def findings(problem: Problem, flaws: Flaws, state_noise: np.ndarray, timing: Timing) -> Findings:
     def named(names: tuple[str, ...], values: np.ndarray) -> dict[str, float]:
         return {name: float(value) for name, value in zip(names, values, strict=True) if value}
 
-    noise = named(problem.states, flaws.state_noise)
+    noise = named(problem.states, state_noise)
     words = [timing.line] if timing.line else []
     if any(size > _MORE_NOISE * problem.state_noise.get(name, 0.0) for name, size in noise.items()):
         sizes = (f'"{name}": {size:.2g}' for name, size in (problem.state_noise | noise).items())

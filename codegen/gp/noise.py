@@ -9,10 +9,12 @@ method (Ljung, System Identification, 1999, chapter 13).
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import lapack, toeplitz
+from scipy.linalg import lapack
 from scipy.optimize import least_squares, nnls
 
 from . import series
@@ -25,8 +27,10 @@ _MEMORIES = {
 }
 _PRICE = 5.0  # in nats: what a part must gain to be believed. Chance gains that much once in some 300 fits.
 _CANCELLED, _SURE = 0.7, 3.0  # the share of its power that noise must lose in sums, and by how many errors
+_SLIGHT_MEMORY = 0.15  # as a correlation
 _WIDEST_RATIO = 1e6  # between a part's variance and the white part's
 _ROUGHNESS = 0.004  # in nats a sample: how far a first guess may be from its optimum
+_ROUNDINGS = 10.0 ** np.arange(-14, 1, 2)
 _STEP = 3e-3  # in a logarithm, for derivatives
 
 
@@ -38,7 +42,12 @@ class Part:
     @property
     def kept(self) -> float:
         """The correlation of two consecutive values."""
-        return float(np.exp(-1.0 / self.memory))
+        return math.exp(-1.0 / self.memory)
+
+    @property
+    def renewed(self) -> float:
+        """The share of it that is new at each step. Chance alone gives white noise a slight memory."""
+        return 1.0 if self.kept < _SLIGHT_MEMORY else 1.0 - self.kept
 
 
 _ABSENT = Part(0.0, 1.0)
@@ -96,12 +105,15 @@ class Whitener:
     """
 
     def __init__(self, noise: Noise, stretch: np.ndarray) -> None:
-        self._filter = np.atleast_1d(np.poly([part.kept for part in noise.parts.values()]))
+        self._filter = np.ones(1)
+        for part in noise.parts.values():
+            self._filter = np.convolve(self._filter, [1.0, -part.kept])
         count, order = len(stretch), len(self._filter) - 1
         self._joined = [stretch[lag:] == stretch[:-lag] for lag in range(1, order + 1)]
-        size = 2 * order + 1
-        applied = toeplitz(np.pad(self._filter, (0, order)), np.zeros(size))
-        covariance = applied @ toeplitz(noise.autocovariance(size)) @ applied.T
+        # The covariance of a stretch's first filtered samples. Later ones repeat its last diagonals.
+        apart = np.subtract.outer(*[np.arange(2 * order + 1)] * 2)
+        applied = np.append(self._filter, np.zeros(3 * order))[apart]
+        covariance = applied @ noise.autocovariance(len(apart))[np.abs(apart)] @ applied.T
         place = np.zeros(count, dtype=int)  # within the stretch; past `order`, it makes no difference
         band = np.zeros((order + 1, count), order="F")
         for lag, joined in enumerate(self._joined, 1):
@@ -109,7 +121,7 @@ class Whitener:
         band[0] = np.diag(covariance)[place]
         for lag, joined in enumerate(self._joined, 1):
             band[lag, :-lag] = np.diag(covariance, -lag)[place[:-lag]] * joined
-        for rounding in 10.0 ** np.arange(-14, 1, 2):  # several long memories make the band nearly singular
+        for rounding in _ROUNDINGS:  # several long memories make the band nearly singular
             band[0] *= 1.0 + rounding
             self._factor, failed = lapack.dpbtrf(band, lower=True)
             if not failed:
@@ -228,10 +240,14 @@ def _polished(
         pairs = np.exp(logs).reshape(-1, 2).tolist()
         return Noise(1.0, **{name: Part(*pair) for name, pair in zip(names, pairs, strict=True)})
 
+    @lru_cache(maxsize=8)
+    def innovations(logs: tuple[float, ...]) -> tuple[np.ndarray, float]:
+        whiten = Whitener(noise_at(np.array(logs)), stretch)
+        return whiten(errors), math.exp(whiten.log_deviations / len(errors))
+
     def misses(logs: np.ndarray) -> np.ndarray:
         """With the scale at its optimum, the likelihood rises as the squares of these fall."""
-        whiten = Whitener(noise_at(logs), stretch)
-        return whiten(errors) * np.exp(whiten.log_deviations / len(errors))
+        return np.multiply(*innovations(tuple(logs)))
 
     def slopes(logs: np.ndarray) -> np.ndarray:
         here = misses(logs)
@@ -246,5 +262,5 @@ def _polished(
         enough = 0.4 / len(errors)  # a fifth of a nat
         logs = least_squares(misses, logs, slopes, (lower, upper), ftol=enough, max_nfev=10).x
     noise = noise_at(logs)
-    scale = float(np.mean(Whitener(noise, stretch)(errors) ** 2))
+    scale = float(np.mean(innovations(tuple(logs))[0] ** 2))
     return cost(logs), noise.scaled_to(scale * noise.variance)

@@ -189,7 +189,7 @@ class _Attempt:
         unit = self.doubt * factor * self.scale**2
         noise = self.parts.scaled_to(unit * self.parts.variance)
         # An error of the estimate that is itself slow shows as a change only in part; the rest is white.
-        estimate = noise.estimate.variance * (1.0 - noise.estimate.kept)
+        estimate = noise.estimate.variance * noise.estimate.renewed
         plant = max(noise.variance - estimate - noise.drift.variance, LEAST_PLANT_SHARE * estimate)
 
         inputs, targets, weights = (
