@@ -5,6 +5,7 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import solve_banded
 
 from ...runtime.result import Array
 from .definition import Problem
@@ -110,9 +111,9 @@ def actuators_along(problem: Problem, u: Array) -> Array:
     reached = np.array(u, dtype=float)
     for i, decay in enumerate(problem.equations.lag_moments(problem.dt)[0] if len(u) else ()):
         if problem.inputs[i] in problem.lag:
-            from scipy.signal import lfilter  # slow to import, and few problems need it
-
-            reached[:, i] = u[0, i] + lfilter([0, 1 - decay], [1, -decay], u[:, i] - u[0, i])
+            recursion = np.array([np.ones(len(u)), np.full(len(u), -decay)])
+            driven = np.r_[0, (1 - decay) * (u[:-1, i] - u[0, i])]
+            reached[:, i] = u[0, i] + solve_banded((1, 0), recursion, driven, check_finite=False)
     return reached
 
 
