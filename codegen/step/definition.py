@@ -61,7 +61,7 @@ class Step:
             self.user = self.user.replace(controller=settings)
         self.model, self.problem, self.settings = model, expand(self.user), self.user.controller
         self.map: Callable[[Array], ArrayLike] = partial(map_probabilities, model)
-        self.gps: Callable[[Array], Residual] = partial(exact_gps, model)
+        self.gps: Callable[[Array], Residual] = partial(exact_gps, model, slope=self.settings.slope)
         self._learnt = self.settings.learnt and bool(self.problem.rates)
         self._risk = Risk(self.problem, self.settings, len(model.modes))
         self._disturbance, self._state_noise = (
@@ -140,7 +140,7 @@ class Step:
             x_ref=reference[0],
             u_ref=reference[1],
             last_input=self._inputs.last,
-            **dataclasses.asdict(residuals),
+            **vars(residuals),
             anchor=problem.extend(z, parameters)[:, feature_indices(problem)] * self._learnt,
             input_lower=inputs[0],
             input_upper=inputs[1],
@@ -264,7 +264,7 @@ class Step:
         least = [self._risk.negligible] + [max(self._risk.negligible, c.UNLIKELY)] * (len(z) - 1)
         ahead = range(delay_steps(self.problem), delay_steps(self.problem) + len(z))
         stages, surprise = zip(*map(self._residual, z, parameters, chances, least, ahead), strict=True)
-        residuals = Residual(*map(np.array, zip(*map(dataclasses.astuple, stages), strict=True)))
+        residuals = Residual(*map(np.array, zip(*(vars(s).values() for s in stages), strict=True)))
         return chances.argmax(axis=1), residuals, np.maximum(surprise, surprise[0])
 
     def _deviations(self, z: Array, parameters: Array, residuals: Residual, surprise: Array) -> Array:

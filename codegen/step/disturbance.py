@@ -7,9 +7,8 @@ import numpy as np
 from ...runtime.result import Array
 from ..model import Model
 from ..problem import Problem
+from ..problem.estimate import noise_in_residuals
 from ..problem.expansion import expand, source_of
-from ..problem.residual import observed_states, sensitivities
-from ..problem.trim import regulator
 
 NOISE, GUST, OFFSET, GAIN = range(4)
 """The filter's states for each rate. The last three are in units of their own standard deviations."""
@@ -65,7 +64,7 @@ class Disturbance:
             flaws.gust_share,
             flaws.offset,
             flaws.gain,
-            *_noise_in_residuals(expand(user), estimate_noise(model, user) ** 2),
+            *noise_in_residuals(expand(user), estimate_noise(model, user) ** 2)[:3],
             leverage=flaws.leverage,
             spread=model.spread,
             weight=np.where(gusty, 1.0, model.evidence_weight),
@@ -84,20 +83,3 @@ class Disturbance:
 def lag_moments(lag: float, dt: float) -> tuple[float, float]:
     """How much of an actuator's distance from its input is left after a step, and on average during it."""
     return (float(np.exp(-dt / lag)), float(-np.expm1(-dt / lag) * lag / dt)) if lag else (0.0, 0.0)
-
-
-def _noise_in_residuals(problem: Problem, variance: Array) -> tuple[Array, Array, Array]:
-    """With errors v in the estimate, a residual is out by G (v[k + 1] - A v[k]), and n = G v."""
-    rates, trim, seen = len(problem.rates), regulator(problem), observed_states(problem)
-    noise, retained, stray = np.zeros(rates), np.ones(rates), np.zeros(rates)
-    for nudge in (0.0, 0.5) if rates and variance.any() else ():  # a learnt term may have no effect at rest
-        point = trim.x + nudge, trim.u + nudge, problem.parameter_values, np.zeros(rates)
-        _, A, _, E = (matrix.full() for matrix in sensitivities(problem)(*point))
-        if np.isfinite([A.sum(), E.sum()]).all() and np.linalg.matrix_rank(E[seen]) == rates:
-            G = np.linalg.pinv(E[seen]) @ np.eye(problem.nx)[seen]
-            leverage = 1 / (G**2).sum(axis=1)  # squared
-            noise = G**2 @ variance
-            retained = np.divide((G * (G @ A)) @ variance, noise, out=retained, where=noise > 0)
-            stray = np.maximum((G @ A) ** 2 @ variance - retained**2 * noise, 0)
-            return noise * leverage, retained, stray * leverage
-    return noise, retained, stray

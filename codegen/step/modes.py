@@ -20,18 +20,22 @@ class Residual:
     slope: Array
 
 
-def exact_gps(model: Model, features: Array) -> Residual:
-    """Each mode's residual at the GP inputs of all rates."""
-    points = np.split(features, np.cumsum([len(indices) for indices in model.problem.gp_indices])[:-1])
-    means, variances, slopes = [], [], []
-    for gps in model.gps:
-        for gp, point in zip(gps, points, strict=True):
+def exact_gps(model: Model, features: Array, *, slope: bool = True) -> Residual:
+    """Each mode's residual at the GP inputs of all rates. Without `slope`, that is left at zero."""
+    ends = np.cumsum([0, *(len(indices) for indices in model.problem.gp_indices)])
+    shape = len(model.modes), len(model.problem.rates)
+    each = Residual(np.zeros(shape), np.zeros(shape), np.zeros((len(model.modes), len(features))))
+    for mode, rate in np.ndindex(shape):
+        gp, own = model.gps[mode][rate], slice(ends[rate], ends[rate + 1])
+        points = features[None, own]
+        if slope:
             nudge = _NUDGE * np.where(gp.inverse_lengths > 0, gp.lengths, 1.0)
-            mean, variance = gp.predict(np.vstack([point, point + np.diag(nudge), point - np.diag(nudge)]))
-            means.append(mean[0])
-            variances.append(variance[0])
-            slopes.extend(np.subtract(*np.split(mean[1:], 2)) / (2 * nudge))
-    return Residual(*(np.reshape(values, (len(model.modes), -1)) for values in (means, variances, slopes)))
+            points = np.vstack([points, points + np.diag(nudge), points - np.diag(nudge)])
+        mean, variance = gp.predict(points)
+        each.mean[mode, rate], each.variance[mode, rate] = mean[0], variance[0]
+        if slope:
+            each.slope[mode, own] = np.subtract(*mean[1:].reshape(2, -1)) / (2 * nudge)
+    return each
 
 
 @dataclass(frozen=True, eq=False)
