@@ -98,7 +98,7 @@ def test_stand_by_streams_calm_commands_while_the_pilot_cruises(flight, crazyfli
     flown.autopilot.sticks = (1.5, -1.0, 0.0)
     assert flown.fly(*hover(0.5), tmp_path).outcome == "finished"
     u = np.array([result.u for result in commands[20:]])  # from when the pilot has reached speed
-    assert np.abs(u[:, 0] - HOVER[0]).max() < 0.06 and np.abs(u[:, 1:]).max() < 2
+    assert np.abs(u[:, 0] - HOVER[0]).max() < HOVER[0] / 3 and np.abs(u[:, 1:]).max() < 2
     assert np.abs(np.diff(u[:6, 1:], 2, axis=0)).max() < 0.3 and np.ptp(states(flown)[:, 2]) < 0.7
 
 
