@@ -21,6 +21,12 @@ def command(
     out: Annotated[
         Path, typer.Option("--out", "--output", "-o", metavar="MODEL", help="The model's folder.")
     ],
+    modes: Annotated[
+        str | None,
+        typer.Option(
+            metavar="auto|COUNT", help="Find the modes where the logs have no labels, and map them."
+        ),
+    ] = None,
     test: Annotated[
         list[str] | None,
         typer.Option(
@@ -31,7 +37,9 @@ def command(
         bool, typer.Option("--add", help="Keep MODEL's other modes, and add or replace these.")
     ] = False,
     fresh: Annotated[bool, typer.Option("--fresh", help="Discard the model in MODEL, and its map.")] = False,
-    plot: Annotated[bool, typer.Option(help="Draw the errors over a horizon, into MODEL.")] = True,
+    plot: Annotated[
+        bool, typer.Option(help="Draw the errors over a horizon and the modes found, into MODEL.")
+    ] = True,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the choice of subsets from long logs.")] = 0,
     as_json: JsonFlag = False,
 ) -> None:
@@ -43,6 +51,7 @@ def command(
             problem_file,
             logs,
             out,
+            modes=modes,
             test=test or (),
             add=add,
             fresh=fresh,

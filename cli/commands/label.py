@@ -1,11 +1,12 @@
 """`hgpmpc label`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ..common import JsonFlag, print_json, print_table, warn
+from ..common import JsonFlag, print_json, warn
 
 
 def command(
@@ -15,9 +16,9 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Name the mode of each sample in a log, or mark it unknown."""
-    from ...codegen.fitting.maps import label_log
+    from ...codegen.fitting.maps import label_run
 
-    labels = label_log(folder, log, output)
+    labels = label_run(folder, log, output)
     warn(labels.warnings)
     samples = len(labels.t)
     if as_json:
@@ -25,8 +26,5 @@ def command(
             {"output": output, "samples": samples, "counts": labels.counts, "warnings": labels.warnings}
         )
         return
-    print_table(
-        ["mode", "samples", "share"],
-        ([name, count, f"{count / samples:.1%}"] for name, count in labels.counts.items()),
-    )
+    print(replace(labels, warnings=()))
     print(f"Wrote {output}")

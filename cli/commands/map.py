@@ -1,11 +1,12 @@
 """`hgpmpc map`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ..common import JsonFlag, print_json, print_table, progress, warn
+from ..common import JsonFlag, print_json, progress, warn
 
 
 def command(
@@ -18,33 +19,12 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Learn where each mode holds from the logs of runs."""
-    from ...codegen.fitting.maps import map_logs
-    from ...codegen.mapping import UNKNOWN
+    from ...codegen.fitting.maps import learn_map
 
     with progress() as report:
-        result = map_logs(folder, logs or [], onnx=onnx, blob=blob, progress=report)
+        result = learn_map(folder, logs or [], onnx=onnx, blob=blob, progress=report)
     warn(result.warnings)
     if as_json:
-        print_json(result)
-        return
-    names = [*result.modes, UNKNOWN]
-    if result.runs:
-        print_table(
-            ["log", "samples", *names, "map before", "map after"],
-            (
-                [run.source, run.samples, *(run.counts[name] for name in names)]
-                + ["-" if share is None else f"{share:.0%}" for share in (run.before, run.after)]
-                for run in result.runs
-            ),
-        )
-        print("map before, after: how often the map names the mode that the run's own residuals show.")
-    for run in result.runs:
-        if run.repeated:
-            print(f"{run.source} is in the map already, and was skipped.")
-        if run.retired:
-            print(
-                f"{run.source} shows that the ground has changed: it replaces {run.retired} earlier samples."
-            )
-    print(f"The map of {folder} rests on {result.mapped} {'run' if result.mapped == 1 else 'runs'}.")
-    for path in result.written:
-        print(f"Wrote {path}")
+        print_json(result.to_json())
+    else:
+        print(replace(result, warnings=()))

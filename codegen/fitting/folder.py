@@ -12,6 +12,7 @@ from ..gp.samples import Samples
 from ..model import Model
 from ..model.store import INDEX, check_free, holds_model
 from ..problem import Problem
+from .discovery import Discovery, start_map
 from .gps import Progress, fit
 from .report import FitReport
 
@@ -49,14 +50,18 @@ def fit_into(
     seed: int = 0,
     progress: Progress | None = None,
     tests: Sequence[Samples] = (),
+    found: Discovery | None = None,
 ) -> tuple[Model, FitReport]:
     """Fit and save. An earlier map is kept; a fit that would lose any of it is refused unless `fresh`.
 
-    With `add`, the earlier modes that the samples do not have are kept too.
+    With `add`, the earlier modes that the samples do not have are kept too. The runs in which the modes
+    were `found` are mapped.
     """
     earlier = earlier_model(folder, problem, add, fresh)
     if add and (bare := [run.source for run in samples if run.modes is None]):
-        raise InputError(f"--add needs the mode's name: write the log as MODE={bare[0]}.")
+        raise InputError(
+            f"--add needs the mode's name: write the log as MODE={bare[0]}, or pass --modes auto."
+        )
     model, report = fit(problem, samples, seed, progress, earlier=earlier, add=add, tests=tests)
     earlier = earlier_model(folder, problem, add, fresh)  # again: a run may have been mapped meanwhile
     notes = []
@@ -75,6 +80,7 @@ def fit_into(
             model = model.replace(map=state if _same_gps(earlier, model) else state.reopened())
             notes.append("the map is kept")
     warnings = report.warnings + (_parameter_warnings(earlier, problem, report) if earlier and add else ())
+    model = start_map(model, found) if found else model
     model.save(folder)
     return model, dataclasses.replace(report, warnings=warnings, notes=(*report.notes, *notes))
 

@@ -20,6 +20,7 @@ from . import report as reporting
 from .data import ModeData, check_mode_count, input_spans, least_noise, pool, sort_into_modes
 from .flaws import settle_flaws
 from .horizon import Trial, score_horizon, summed_error
+from .recognition import with_recogniser
 from .report import FitReport, HeldOut, RateScore
 from .timing import Timing, retimed, without_timing
 from .trials import score_tests
@@ -64,6 +65,7 @@ def fit(
     if add and earlier and earlier.problem._added_after_step:  # the GPs that are kept hold only in that form
         problem = problem.replace(_added_after_step=True)
         samples, tests = ([reread(problem, run) for run in runs] for runs in (samples, tests))
+    as_logged = samples  # and so as `label` will see them
     # One thread is the faster for matrices this small, and makes the result the same on any number of cores.
     with threadpool_limits(1):
         if timing is None:
@@ -97,15 +99,17 @@ def fit(
         tested, remarks = score_tests(model, pooled, retimed(problem, tests, timing), samples)
         horizons = [score for score in (score_horizon(problem, reporting.HELD_OUT, trials), *tested) if score]
 
+    model, labelling, cue_warnings = with_recogniser(model, as_logged, kept)
     confusion = [reporting.confusion_row(modes, held) for held in held_out] if len(modes) > 1 else []
     warnings = [warning for run in (*samples, *tests) for warning in run.warnings]
-    warnings += reporting.timing_warnings(timing) + [*model.nominal_warnings] + remarks
+    warnings += reporting.timing_warnings(timing) + [*model.nominal_warnings] + remarks + cue_warnings
     warnings += reporting.horizon_warnings(horizons) + reporting.confusion_warnings(confusion)
     warnings += reporting.score_warnings(fits.scores) + reporting.region_warnings(problem, data)
     return model, FitReport(
         *(modes, tuple(fits.scores), tuple(confusion), model.evidence_weight, tuple(warnings), tuple(notes)),
         horizons=tuple(horizons),
         findings=reporting.findings(problem, flaws, state_noise, timing),
+        labelling=labelling,
     )
 
 

@@ -16,6 +16,7 @@ from ..gp.regression import GpFit, TrainingSet
 from ..problem import Problem
 from .data import ModeData, input_spans, pool
 from .horizon import HorizonScore
+from .recognition import HeldOutLabels
 from .timing import Timing
 
 HELD_OUT = "held-out stretches"
@@ -80,6 +81,7 @@ class FitReport:
     notes: tuple[str, ...]  # what was repaired or left out, and what became of an earlier map
     horizons: tuple[HorizonScore, ...] = ()  # on held-out stretches of logs, and then on each test log
     findings: Findings | None = None
+    labelling: HeldOutLabels | None = None  # how well `label` did on held-out runs
 
     def to_json(self) -> dict[str, Any]:
         data = dataclasses.asdict(self)

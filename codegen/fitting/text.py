@@ -32,6 +32,7 @@ def report_text(report: FitReport) -> str:
         lines.append(
             f"Errors are correlated in time: a sample is worth {report.evidence_weight:.2g} independent ones."
         )
+    lines += [str(report.labelling)] if report.labelling else []
     lines += [f"note: {note}" for note in report.notes]
     return "\n\n".join([*parts, "\n".join(lines)] if lines else parts)
 

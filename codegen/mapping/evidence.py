@@ -9,13 +9,16 @@ import numpy as np
 from ...runtime.errors import InputError
 from ..gp import series
 from ..gp.samples import Samples
+from .drift import without_drift
 from .learnt import Learnt
+from .recogniser import Recogniser
 
 _TAIL = 4.0  # degrees of freedom of the unknown mode's Student distribution
 _FAR = 2.0  # widths of a GP's training inputs, beyond which it is taken to know nothing
 _EXPLAINED = 2.0  # deviations
 _AGREEMENT = 3.0  # deviations of the difference between two GPs' means
 _ALIKE_NOISE = 1.2  # as a ratio of deviations
+_FAR_INSIDE = 1 / 3  # deviations
 _MOST_JUDGED = 16_384
 _AT_ONCE = 4000  # samples; a multiple of the blocks that `series` judges
 
@@ -28,6 +31,7 @@ class Evidence:
     guessed: np.ndarray  # [n, modes, rates]: the GP's doubt about its own mean exceeds the noise
     tied_density: np.ndarray  # [n, modes]: `log_density`, made equal among modes that steady inputs confuse
     at_rest: np.ndarray  # [n]: there is such a tie, and the robot does not move
+    cue_scores: np.ndarray  # [n, modes + 1]: the cues' weighted log-likelihood, over that under `unknown`
 
     @property
     def cautious_density(self) -> np.ndarray:
@@ -40,19 +44,28 @@ class Evidence:
         return replace(self, tied_density=self.log_density[:, :-1], at_rest=np.zeros_like(self.at_rest))
 
 
-def evidence_of(model: Learnt, samples: Samples) -> Evidence:
-    """Hold each residual against every mode's prediction, noise included."""
+def recogniser_of(model: Learnt) -> Recogniser:
+    """The model's own, or for one that has none, a recogniser that goes by the GPs alone."""
+    own = model.recogniser
+    return own if own is not None and own.modes == model.modes else Recogniser(model.modes)
+
+
+def evidence_of(model: Learnt, samples: Samples, drifting: bool = False) -> Evidence:
+    """Hold each residual against every mode's prediction, noise included; if `drifting`, less its drift."""
     from scipy.stats import t as student
 
     if not model.problem.rates:
         raise InputError("the problem has no learnt rates (`residuals`), so there are no modes to tell apart")
     if not len(samples.t):
         raise InputError(f"{samples.source}: the log has no usable samples")
+    cue_scores = recogniser_of(model).cue_scores(model.problem, samples)
+    if drifting:
+        samples = without_drift(model, samples, cue_scores)
     density = np.empty((len(samples.t), len(model.modes) + 1))
     errors = np.empty((len(density), len(model.modes), len(model.problem.rates)), np.float32)
     guessed, steady = np.empty(errors.shape, bool), _steady(model, samples.z)
     tied_density, tied = np.empty(errors.shape[:2]), np.zeros(len(errors), bool)
-    noise = np.array([[gp.noise for gp in gps] for gps in model.gps])
+    noise = np.array([[gp.noise + gp.log_noise for gp in gps] for gps in model.gps])
     for start in range(0, len(density), _AT_ONCE):
         block = slice(start, start + _AT_ONCE)
         mean, variance = model.predict(samples.z[block])
@@ -70,7 +83,7 @@ def evidence_of(model: Learnt, samples: Samples) -> Evidence:
         tied[block] = ties.sum(axis=(1, 2)) > len(noise)
     place = samples.z[:, list(model.problem.map_indices) or slice(model.problem.nx)]
     at_rest = tied & series.in_place(place)
-    return Evidence(density, errors, _unseen(model, samples.z), guessed, tied_density, at_rest)
+    return Evidence(density, errors, _unseen(model, samples.z), guessed, tied_density, at_rest, cue_scores)
 
 
 def _unseen(model: Learnt, z: np.ndarray) -> np.ndarray:
@@ -113,7 +126,11 @@ def own_weights(errors: np.ndarray, likeliest: np.ndarray) -> np.ndarray:
     for start, end in zip([0, *changes], [*changes, len(errors)], strict=True):
         if likeliest[start] < errors.shape[1] and end - start >= 8:
             visit = np.clip(errors[start:end, likeliest[start]][:_MOST_JUDGED], -4.0, 4.0).astype(float)
-            weights[start:end] = np.mean(
-                [1 / series.correlation_time(rate, np.zeros(len(rate))) for rate in visit.T]
-            )
+            weights[start:end] = np.mean([_independence(rate) for rate in visit.T])
     return weights
+
+
+def _independence(errors: np.ndarray) -> float:
+    if np.mean(errors**2) < _FAR_INSIDE**2:  # the band has discounted these already
+        return 1.0
+    return 1 / series.correlation_time(errors, np.zeros(len(errors)))

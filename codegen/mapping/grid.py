@@ -11,6 +11,7 @@ PALETTE = 256
 HEADER_BYTES, AXIS_BYTES, CHECKSUM_BYTES = 16, 12, 4
 _MOST_CELLS = 256  # along one axis, since a byte names the cell
 _LEAST_CELLS = 5
+_ROUNDS = 4  # of k-means
 _BINS = {2: 1024, 3: 512}
 
 Field = Callable[[np.ndarray], np.ndarray]
@@ -134,26 +135,16 @@ def _quantise(mixtures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         palette[: len(rows)] = rows
         return palette, inverse.reshape(-1).astype(np.uint8)
 
+    from sklearn.cluster import KMeans  # slow to import, and only mapping needs it
+    from threadpoolctl import threadpool_limits
+
     roots = rows + 1.0
     roots /= np.linalg.norm(roots, axis=1, keepdims=True)
     leads = (rows == 255) & (rows.min(axis=1, keepdims=True) < 255)  # none where the mixture is uniform
     features = np.hstack([roots, 2.0 * (leads & (leads.cumsum(axis=1) == 1))])
-    centres = np.empty((PALETTE, 2 * modes))
-    gap = np.full(len(rows), np.inf)
-    chosen = int(counts.argmax())
-    for centre in centres:
-        centre[:] = features[chosen]
-        gap = np.minimum(gap, ((features - centre) ** 2).sum(axis=1))
-        chosen = int((gap * np.sqrt(counts)).argmax())
-    for _ in range(4):
-        nearest = np.concatenate(
-            [
-                ((centres**2).sum(axis=1) - 2 * features[start : start + 4096] @ centres.T).argmin(axis=1)
-                for start in range(0, len(rows), 4096)
-            ]
+    with threadpool_limits(1):  # the same palette on any number of cores
+        clusters = KMeans(PALETTE, n_init=1, max_iter=_ROUNDS, random_state=0).fit(
+            features, None, np.sqrt(counts)
         )
-        sums = np.zeros_like(centres)
-        np.add.at(sums, nearest, features * counts[:, None])
-        members = np.bincount(nearest, counts, PALETTE)
-        centres[members > 0] = sums[members > 0] / members[members > 0, None]
-    return palette_bytes(centres[:, :modes] ** 2), nearest[inverse.reshape(-1)].astype(np.uint8)
+    centres = np.maximum(clusters.cluster_centers_[:, :modes], 0)
+    return palette_bytes(centres**2), clusters.labels_[inverse.reshape(-1)].astype(np.uint8)

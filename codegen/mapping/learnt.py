@@ -5,7 +5,9 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from ..gp import GaussianProcess
+from ..gp.flaws import Flaws
 from ..problem import Problem
+from .recogniser import Recogniser
 from .state import MapState
 
 AnyLearnt = TypeVar("AnyLearnt", bound="Learnt")
@@ -28,5 +30,9 @@ class Learnt(Protocol):
     def extent(self) -> tuple[np.ndarray, np.ndarray]: ...
     @property
     def map(self) -> MapState | None: ...
+    @property
+    def flaws(self) -> Flaws: ...
+    @property
+    def recogniser(self) -> Recogniser | None: ...
     def predict(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
     def replace(self: AnyLearnt, **changes: Any) -> AnyLearnt: ...

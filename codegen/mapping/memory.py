@@ -15,10 +15,13 @@ class Memory:
     labels: np.ndarray  # [n, modes], each row probabilities
     weights: np.ndarray  # [n]: 1 when new, less once later runs have covered or contradicted the sample
     runs: np.ndarray  # [n]: the number of the run that it came from
+    passes: np.ndarray  # [n]: how many passes have agreed here; 0 where this one was outvoted
 
     @classmethod
     def of_run(cls, points: np.ndarray, labels: np.ndarray, run: int) -> Memory:
-        return cls(points, labels, np.ones(len(points)), np.full(len(points), run, np.int64))
+        return cls(
+            points, labels, np.ones(len(points)), np.full(len(points), run, np.int64), np.ones(len(points))
+        )
 
     def __len__(self) -> int:
         return len(self.points)
@@ -33,15 +36,10 @@ class Memory:
         return 1 / 8192 if self.points.shape[1] == 1 else 1 / 1024
 
     def take(self, chosen: np.ndarray | slice) -> Memory:
-        return Memory(self.points[chosen], self.labels[chosen], self.weights[chosen], self.runs[chosen])
+        return Memory(*(part[chosen] for part in vars(self).values()))
 
     def joined(self, other: Memory) -> Memory:
-        return Memory(
-            np.vstack([self.points, other.points]),
-            np.vstack([self.labels, other.labels]),
-            np.concatenate([self.weights, other.weights]),
-            np.concatenate([self.runs, other.runs]),
-        )
+        return Memory(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def thinned(self, scale: np.ndarray, most: int = _MOST_SAMPLES) -> Memory:
         """Samples that share a small cell become one, so that a hover counts once and the size is bounded.
@@ -66,7 +64,9 @@ class Memory:
 
         newest = np.zeros(len(distinct), np.int64)
         np.maximum.at(newest, group, self.runs)
-        return Memory(mean(self.points), mean(self.labels), np.minimum(total, 1.0), newest)
+        passes = np.zeros(len(distinct))
+        np.maximum.at(passes, group, self.passes * (self.runs == newest[group]))
+        return Memory(mean(self.points), mean(self.labels), np.minimum(total, 1.0), newest, passes)
 
     def weighed(self, factors: np.ndarray) -> Memory:
         """Weights times `factors`, without the samples that then no longer count."""

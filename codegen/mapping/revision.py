@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .field import Field, choose_reach, choose_scale, depths
+from .field import Field, choose_reach, depths
 from .memory import Memory
 
 SURE = 0.9
@@ -20,15 +20,12 @@ _SPREAD = 1.5  # how far from a contradiction its patch is taken to have changed
 _AGEING = 0.7  # the share of its weight that a covered sample loses
 
 
-def revise(
-    old: Memory, run: Memory, extent: np.ndarray, reach: np.ndarray | None, same_kind: bool = True
-) -> tuple[Field, int]:
+def revise(old: Memory, run: Memory, scale: np.ndarray, reach: np.ndarray | None) -> tuple[Field, int]:
     """The field after `run`, and how many old samples it overturned.
 
-    `extent` holds the map's widths, and `same_kind` says that its variables may share a unit. A run that is
-    mapped once more keeps its place in time: the runs that came after it still have the last word.
+    `scale` is the ground's width in each variable. A run that is mapped once more keeps its place in time:
+    the runs that came after it still have the last word.
     """
-    scale = choose_scale(old.joined(run), extent, same_kind)
     is_later = old.runs > run.runs[0]
     memory, overturned = _join(old.take(~is_later), run.thinned(scale), run.points, scale, reach)
     if is_later.any():

@@ -19,7 +19,7 @@ from .siren import Siren
 
 FORMAT_VERSION = 1
 _INDEX, _ARRAYS = "map.json", "map.npz"
-_MEMORY_PARTS = ("points", "labels", "weights", "runs")
+_MEMORY_PARTS = ("points", "labels", "weights", "runs", "passes")
 _SIREN_PARTS = ("low", "high", "origin", "gain")
 
 
@@ -121,11 +121,12 @@ class MapState:
             arrays = dict(archive)
         if not all(np.isfinite(array).all() for array in arrays.values()):
             raise ValueError("it holds values that are not finite")
+        arrays.setdefault("passes", np.ones(len(arrays["runs"])))  # which a map may lack
         memory = Memory(*(arrays[name] for name in _MEMORY_PARTS))
         function = _read_grid(arrays) if index["siren"] is None else _read_siren(arrays, index["siren"])
         (samples, variables), modes = memory.points.shape, memory.labels.shape[1]
         if not (
-            len(memory.labels) == len(memory.weights) == len(memory.runs) == samples
+            len(memory.labels) == len(memory.weights) == len(memory.runs) == len(memory.passes) == samples
             and len(function.low) == variables
             and function.probabilities(np.zeros((1, variables))).shape == (1, modes)
         ):

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..gp import GaussianProcess
 from ..gp.flaws import Flaws
+from ..mapping.recogniser import Recogniser
 from ..mapping.state import MapState
 from ..problem import Problem
 from .forecast import Forecast, forecast
@@ -35,6 +36,7 @@ class Model:
     extent: tuple[np.ndarray, np.ndarray]  # lower and upper corner, over the problem's map_over
     map: MapState | None = None
     flaws: Flaws = _NOT_GIVEN  # none, if they are not given
+    recogniser: Recogniser | None = None  # the cues and the calibration that `label` and `map` use
 
     def __post_init__(self) -> None:
         if self.flaws is _NOT_GIVEN:

@@ -18,6 +18,8 @@ from ...runtime.files import replace_folder
 from ..gp import GaussianProcess
 from ..gp.flaws import Flaws
 from ..mapping.learnt import Learnt
+from ..mapping.recogniser import FILE as _CUES
+from ..mapping.recogniser import Recogniser
 from ..mapping.state import MapState
 from ..problem import Problem
 
@@ -28,7 +30,7 @@ INDEX = "model.json"
 _PROBLEM = "problem.json"
 _GPS = "gps.npz"
 _MAP = ("map.json", "map.npz")
-_PARTS = (_PROBLEM, _GPS, *_MAP)
+_PARTS = (_PROBLEM, _GPS, *_MAP, _CUES)
 
 
 class Stored(Learnt, Protocol):
@@ -42,6 +44,8 @@ def model_files(model: Stored) -> dict[str, bytes]:
     files = {_PROBLEM: _json(model.problem.to_json()), _GPS: _pack(model)}
     if model.map is not None:
         files |= model.map.to_files()
+    if model.recogniser is not None:
+        files |= model.recogniser.to_files()
     index = {
         "format": FORMAT,
         "version": VERSION,
@@ -50,6 +54,7 @@ def model_files(model: Stored) -> dict[str, bytes]:
         "spread": np.asarray(model.spread, dtype=float).tolist(),
         "extent": np.asarray(model.extent, dtype=float).tolist(),
         "flaws": model.flaws.to_json(),
+        "recogniser": model.recogniser and model.recogniser.to_json(),
         "files": {name: _checksum(name, content) for name, content in files.items()},
     }
     return {INDEX: _json(index | {"checksum": _index_checksum(index)}), **files}
@@ -78,7 +83,7 @@ def owned_files(folder: Path) -> list[str]:
         _refuse_newer(folder, index)
         if not isinstance(listed := index.get("files"), dict):
             listed = _PARTS
-        return [INDEX, *(name for name in _PARTS if name in listed or name not in _MAP)]
+        return [INDEX, *(name for name in _PARTS if name in listed or name in (_PROBLEM, _GPS))]
     return [INDEX, *_PARTS] if (folder / _GPS).exists() else []
 
 
@@ -182,6 +187,7 @@ def _assemble(folder: Path, index: dict[str, Any], files: dict[str, bytes]) -> d
         "spread": spread,
         "extent": (lower, upper),
         "map": state,
+        "recogniser": Recogniser.from_json(index["recogniser"], files) if index.get("recogniser") else None,
         "flaws": Flaws.none(problem) if first_format else Flaws.from_json(index["flaws"], problem),
     }
 

@@ -1,8 +1,10 @@
-"""A skid-steered Husky on ice and snow, from an IMU file and a wheel file for each run.
+"""A skid-steered Husky on five terrains, which its vibration and its motors' currents help to tell apart.
 
-The columns are those of BorealTC (LaRocque et al., IROS 2024). A "+" joins the files of one run:
+The columns are those of BorealTC (LaRocque et al., IROS 2024). A "+" joins the IMU file and the wheel file of
+one run. Give several runs of each terrain, so that the labels are calibrated on whole runs:
 
-    hgpmpc fit problem.py ice=ice/imu_08.csv+ice/pro_08.csv snow=snow/imu_06.csv+snow/pro_06.csv -o model
+    hgpmpc fit problem.py ice=ice/imu_08.csv+ice/pro_08.csv snow=snow/imu_06.csv+snow/pro_06.csv ... -o model
+    hgpmpc label model snow/imu_10.csv+snow/pro_10.csv -o labels.csv
 """
 
 import casadi as ca
@@ -18,6 +20,21 @@ def next_state(x, u):
     moved = ca.vertcat(speed * ca.cos(x[2]), speed * ca.sin(x[2]), (x[3] + turn) / 2)
     return ca.vertcat(x[:3] + DT * moved, turn)
 
+
+# Evidence for the terrain that is no part of the model: each IMU axis in three bands, and the currents.
+cues = {
+    f"{axis}_{band}": f"moving_std({signal}, 1)"
+    for axis in ("wx", "wy", "wz", "ax", "ay", "az")
+    for band, signal in (
+        ("sway", f"moving_mean({axis}, 0.1)"),
+        ("shake", axis),
+        ("buzz", f"derivative({axis})"),
+    )
+} | {
+    "current": "moving_mean(curL + curR, 1)",
+    "current_gap": "moving_mean(abs(curL - curR), 1)",
+    "current_ripple": "moving_std(curL + curR, 1)",
+}
 
 problem = Problem(
     name="husky",
@@ -41,6 +58,7 @@ problem = Problem(
             "yaw_rate": "wz",
             "left": "velL",
             "right": "velR",
-        }
+        },
+        cues=cues,
     ),
 )

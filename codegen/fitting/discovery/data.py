@@ -1,0 +1,206 @@
+"""The runs as one series of channels, in which the modes are looked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ...gp import series
+from ...gp.samples import Samples
+from ...mapping.chain import elapsed_steps
+from ...mapping.cues import CueScale
+from ...mapping.drift import pushes
+from ...mapping.passes import Passes
+from ...mapping.regressors import Regressors
+from ...problem import Problem
+
+PLACE_BANDWIDTH = 0.02  # of the ground's width
+_LENGTH = 1.0  # of the regressions' kernel, in deviations of one input
+_MOST_CUES = 4  # principal components
+_WINDOW = 200  # samples that stay together when a long log is thinned
+_ACTIVITY = 5  # samples over which the inputs' changes are averaged
+# The estimate's noise enters two successive residuals with opposite signs, and so cancels in a mean. At a
+# correlation of -0.5 it is all that there is. Each pair is a correlation and the samples to average below it.
+_AVERAGING = ((-0.4, 5), (-0.2, 3))
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """A learnt rate, or a component of the cues, in units of its deviation over all the logs."""
+
+    values: np.ndarray  # [n]
+    counts: np.ndarray  # [n] bool: the sample is evidence
+    regressors: np.ndarray  # [n, p]
+    lines: int  # the leading regressors: a constant and the inputs
+    excitation: np.ndarray  # [n, q]: what the noise may grow with in any mode
+    push: np.ndarray  # [n]: what a drifting gain multiplies
+    states: np.ndarray  # [n, s]: the GP's inputs that are no commands
+    averaged: int  # samples in the moving mean that was taken of it
+
+    def take(self, rows: np.ndarray) -> Channel:
+        return replace(self, **{name: part[rows] for name, part in vars(self).items() if np.ndim(part)})
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    channels: tuple[Channel, ...]
+    run: np.ndarray  # [n]
+    time: np.ndarray  # [n], in samples of this series
+    given: np.ndarray  # [n]: the number of the mode that the log names, or -1
+    motion: np.ndarray  # [n, m]: the manoeuvre, in deviations
+    places: np.ndarray  # [n, map variables], in widths of the ground; no columns without a map
+
+    def __len__(self) -> int:
+        return len(self.run)
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        return np.where(np.diff(self.run, prepend=-1) == 0, elapsed_steps(self.time, 1.0), np.inf)
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        """The inputs [n, s] of any GP that are no commands."""
+        return np.unique(np.hstack([channel.states for channel in self.channels]), axis=1)
+
+    @cached_property
+    def unlabelled(self) -> Series:
+        return replace(self, given=np.full(len(self), -1))
+
+    @cached_property
+    def passes(self) -> Passes | None:
+        return Passes.of(self.places, self.run) if self.places.size else None
+
+    def thinned(self, most: int) -> tuple[Series, np.ndarray]:
+        """About so many samples, and their rows. Skipping and windows both lose modes, so each does half."""
+        stride = int(np.ceil(np.sqrt(len(self) / most)))
+        rows = np.arange(0, len(self), stride)
+        rows = rows[series.windows(len(rows), most, _WINDOW)]
+        for mode in np.unique(self.given[self.given >= 0]):  # a labelled stretch may be short
+            labelled = np.flatnonzero(self.given == mode)[::stride]
+            rows = np.union1d(rows, labelled[:_WINDOW])
+        channels = tuple(channel.take(rows) for channel in self.channels)
+        parts = self.run, self.time / stride, self.given, self.motion, self.places
+        return Series(channels, *(part[rows] for part in parts)), rows
+
+
+def series_of(problem: Problem, runs: Sequence[Samples], given: np.ndarray) -> Series:
+    """`given` numbers the labelled mode of each sample of the runs in turn, or is -1."""
+    z, residual, leverage = (
+        np.vstack([getattr(run, part) for run in runs]) for part in ("z", "residual", "leverage")
+    )
+    run = np.repeat(np.arange(len(runs)), [len(one) for one in runs])
+    time = np.concatenate([(one.t - one.t[0]) / problem.dt for one in runs])
+    inputs = sorted({index for indices in problem.gp_indices for index in indices})
+    moving = ~series.resting(z[:, inputs], residual)  # at rest, every ground is alike
+    commands = _deviations(z[:, problem.nx : len(problem.variables)])
+    changes = (np.diff(commands, axis=0, prepend=commands[:1]) ** 2).sum(axis=1, keepdims=True)
+    activity = _logarithm(np.sqrt(np.abs(smoothed(changes, run, _ACTIVITY))))
+    driven = [problem.signals.index(name) for name in (*problem.inputs, *problem.driven_outputs)]
+
+    def channel(values: np.ndarray, indices: Sequence[int], push: np.ndarray, lever: np.ndarray) -> Channel:
+        basis = Regressors.of(z[:, indices], _LENGTH * np.sqrt(len(indices)))
+        regressors, scaled = basis(z[:, indices]), basis.scaled(z[:, indices])
+        counts = moving & np.isfinite(values)
+        low, middle, high = np.quantile(values[counts], [0.01, 0.5, 0.99]) if counts.any() else np.zeros(3)
+        values = np.clip(np.where(counts, values, middle), low - 3 * (high - low), high + 3 * (high - low))
+        spread = max(float(values.std()), 1e-9 * abs(middle), 1e-100)
+        values = (values - values.mean()) / spread
+        if len(indices) > 1:  # a residual is often a curve in one blend of its inputs, such as a slip angle
+            blend = (values - _unexplained(values, regressors[:, : basis.lines]))[:, None]
+            regressors = np.hstack([regressors, Regressors.of(blend, _LENGTH)(blend)[:, 2:]])
+        if (width := _averaging(values, regressors)) > 1:
+            values, regressors = smoothed(values[:, None], run, width)[:, 0], smoothed(regressors, run, width)
+        sizes = [
+            scaled,
+            np.abs(scaled),
+            _logarithm(np.abs(z[:, indices])),
+            activity,
+            _logarithm(lever[:, None]),
+        ]
+        states = scaled[:, [index not in driven for index in indices]]
+        return Channel(
+            values,
+            counts,
+            regressors,
+            basis.lines,
+            _deviations(np.hstack(sizes)),
+            push / spread,
+            states,
+            width,
+        )
+
+    push, nothing = pushes(problem, z), np.zeros(len(z))
+    channels = [
+        channel(residual[:, r], at, push[:, r], leverage[:, r]) for r, at in enumerate(problem.gp_indices)
+    ]
+    channels += [
+        channel(cue, inputs, nothing, nothing) for cue in _cue_components(problem, runs, z[:, inputs])
+    ]
+    places = _places(problem, z)
+    travel = np.diff(places, axis=0, prepend=places[:1]) * (np.diff(run, prepend=0) == 0)[:, None]
+    motion = _deviations(np.hstack([z[:, inputs], travel]))
+    return Series(tuple(channels), run, time, given, motion, places)
+
+
+def smoothed(values: np.ndarray, run: np.ndarray, width: int) -> np.ndarray:
+    """The centred moving mean of values [n, c] within each run."""
+    parts = np.split(values, np.flatnonzero(np.diff(run)) + 1)
+    return np.vstack([uniform_filter1d(part, width, axis=0, mode="reflect") for part in parts])
+
+
+def _averaging(values: np.ndarray, regressors: np.ndarray) -> int:
+    """How many samples to average, from the errors' differences, which a jump between modes hardly moves."""
+    rows = series.windows(len(values), 100 * _WINDOW, _WINDOW)
+    errors = _unexplained(values[rows], regressors[rows])
+    if len(errors) < 8:
+        return 1
+    near, far = (np.abs(errors[lag:] - errors[:-lag]).mean() ** 2 for lag in (1, 3))
+    return next((width for below, width in _AVERAGING if far - near < below * far), 1)
+
+
+def _unexplained(values: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+    gram = regressors.T @ regressors + np.eye(regressors.shape[1])
+    return values - regressors @ np.linalg.solve(gram, regressors.T @ values)
+
+
+def _cue_components(problem: Problem, runs: Sequence[Samples], inputs: np.ndarray) -> np.ndarray:
+    """The directions [c, n] in which the cues vary most at equal inputs; NaN where one is missing."""
+    names = list(problem.log.cues)
+    cues = np.vstack([run.cues if run.cues.size else np.full((len(run), len(names)), np.nan) for run in runs])
+    cues = cues[:, np.isfinite(cues).mean(axis=0) > 0.5]
+    whole = np.isfinite(cues).all(axis=1)
+    if not cues.size or whole.sum() < 2 * cues.shape[1]:
+        return np.empty((0, len(cues)))
+    cues = CueScale.of(cues)(cues)
+    errors = _unexplained(
+        cues[whole], Regressors.of(inputs, _LENGTH * np.sqrt(inputs.shape[1]))(inputs[whole])
+    )
+    values, vectors = np.linalg.eigh(errors.T @ errors)
+    return (cues @ vectors[:, values > 1e-6 * len(errors)][:, -_MOST_CUES:]).T
+
+
+def _places(problem: Problem, z: np.ndarray) -> np.ndarray:
+    points = z[:, list(problem.map_indices)]
+    if not points.size or not np.isfinite(points).all():
+        return points[:, :0]
+    low, high = np.quantile(points, [0.01, 0.99], axis=0)
+    widths = high - low
+    if not set(problem.map_over) & set(problem.angles) and widths.max() < 100 * widths.min():
+        widths[:] = widths.max()  # they share a unit
+    return np.clip((points - low) / np.where(widths > 0, widths, np.inf), -10, 10)
+
+
+def _deviations(values: np.ndarray) -> np.ndarray:
+    """Columns with no mean and unit variance; zero where one is constant or not known."""
+    values = np.nan_to_num(values)
+    spread = values.std(axis=0)
+    varies = spread > 1e-9 * np.abs(values).max(axis=0, initial=0.0)
+    return np.clip((values - values.mean(axis=0)) / np.where(varies, spread, np.inf), -6, 6)
+
+
+def _logarithm(sizes: np.ndarray) -> np.ndarray:
+    return np.log(sizes + 0.1 * sizes.mean(axis=0) + 1e-300)
