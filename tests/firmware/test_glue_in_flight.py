@@ -182,7 +182,7 @@ def test_the_crazyflie_follows_its_commander_between_take_off_and_landing(fly, n
     assert flight.position[flight.by_pilot, 2].min() > 0.29 and flight.outcome[-1] == "stopped"
     assert flight.position[flight.t == 5.25][0] == pytest.approx([1, 0, 1], abs=0.1)
     yaw = np.unwrap(flight.attitude.as_euler("xyz")[:, 2])
-    assert 2.4 < yaw.min() and yaw.max() < 4.1 and yaw[flight.t == 13] == pytest.approx(4, abs=0.02)
+    assert yaw.min() > 2.4 and yaw.max() < 4.1 and yaw[flight.t == 13] == pytest.approx(4, abs=0.02)
     assert flight.position[flight.t == 13][0] == pytest.approx([-2, 0, 1], abs=0.05)
     assert flight.tilt.max() < 25 and flight.speed[flight.t > 7].max() < 1.8 and flight.position[-1, 2] < 0.05
 

@@ -50,7 +50,8 @@ _CRAZYFLIE_WEIGHT = (0.2, 0.45)  # N, with and without decks and larger motors
 _CRAZYFLIE_THRUST = 0.48  # N, with the stock motors
 _LONGEST_LOG_NAME = 16  # the Crazyflie's 24 characters, less those of hgp_step
 _MOST_ITERATIONS = 100  # several times quad3d's budget, which is sized for a Cortex-M4F
-_MOST_THROTTLE = 0.9  # as in NAME_pilot_internal.h
+_MOST_THROTTLE = 0.9  # the rest is left to the rate controller
+_THRUST_ROOM = 1.1  # by this factor, the thrust must be able to rise and fall from a hover
 _SPEED, _TURN_RATE, _ACCELERATION, _BRAKING = 1.5, 0.7, 1.5, 3.0  # the peaks of a lead-in, and of braking
 _USABLE = 0.7  # of a limit; the rest is left to feedback
 _NEAR, _NEAR_HEADING = 0.5, math.pi / 4  # a reference that ends this near its start is a closed lap
@@ -171,6 +172,8 @@ def plan_glue(
         "outcomes": OUTCOMES,
         "report_fields": _REPORT_FIELDS,
         "stack_bytes": _STACK_BYTES,
+        "most_throttle": _MOST_THROTTLE,
+        "thrust_room": _THRUST_ROOM,
         "full_thrust": full_thrust,
         "max_error": max_error,
         "max_distance": positive(options, "max_distance", LoopSettings.max_distance),
@@ -217,7 +220,7 @@ def _thrust_note(problem: Problem, vehicle: Vehicle, full_thrust: float, is_craz
     name, hover = problem.inputs[vehicle.inputs.index("thrust")], vehicle.hover
     hovers = f"The model hovers at {name} = {hover:.4g}"
     lower, upper = vehicle.bounds["thrust"]
-    if not lower * 1.1 < hover < upper / 1.1:
+    if not lower * _THRUST_ROOM < hover < upper / _THRUST_ROOM:
         raise InputError(f"the model hovers at {name} = {hover:.4g}, which its bounds leave no room around")
     if full_thrust:
         if not 0.15 < hover / full_thrust < 0.8:
