@@ -187,6 +187,11 @@ def test_the_crazyflie_follows_its_commander_between_take_off_and_landing(fly, n
     assert flight.tilt.max() < 25 and flight.speed[flight.t > 7].max() < 1.8 and flight.position[-1, 2] < 0.05
 
 
+def test_the_crazyflie_takes_the_heading_of_a_full_state_from_its_quaternion(fly):
+    flight = fly("crazyflie", "0.5:hgp.mode=1", "1:full_state=1", "1:to_yaw=1", "1:go=2", seconds=5)
+    assert flight.by_pilot[-1] and flight.attitude[-1].as_euler("xyz")[2] == pytest.approx(1, abs=0.02)
+
+
 def test_a_new_command_takes_the_crazyflie_from_its_reference(fly):
     flight = fly("crazyflie", BEGIN["crazyflie"], "6:to_x=-1", "6:go=2", seconds=12)
     assert flight.outcome[-1] == "control lost" and flight.handed_back < 6.3

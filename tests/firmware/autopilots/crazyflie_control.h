@@ -10,7 +10,12 @@ typedef struct { triple_t acc, gyro; } sensorData_t; /* g, and degrees a second 
 typedef struct { attitude_t attitude; quaternion_t attitudeQuaternion; triple_t position, velocity; } state_t;
 typedef struct { int16_t roll, pitch, yaw; float thrust; enum { controlModeLegacy } controlMode; } control_t;
 typedef enum { modeDisable, modeAbs, modeVelocity } stab_mode_t;
-typedef struct { attitude_t attitude; triple_t position, velocity, acceleration; struct { stab_mode_t x, y, z, yaw; } mode; } setpoint_t;
+typedef struct {
+    attitude_t attitude;
+    quaternion_t attitudeQuaternion;
+    triple_t position, velocity, acceleration;
+    struct { stab_mode_t x, y, z, yaw, quat; } mode;
+} setpoint_t;
 typedef uint32_t stabilizerStep_t;
 #define ATTITUDE_RATE 500
 #define RATE_DO_EXECUTE(rate, step) ((step) % (1000 / (rate)) == 0)

@@ -37,6 +37,10 @@ static setpoint_t command(void) {
     setpoint.position.x = p[0], setpoint.position.y = p[1], setpoint.position.z = p[2], setpoint.attitude.yaw = DEGREES * p[3];
     setpoint.velocity.x = v[0], setpoint.velocity.y = v[1], setpoint.velocity.z = v[2];
     setpoint.acceleration.x = a[0], setpoint.acceleration.y = a[1], setpoint.acceleration.z = a[2];
+    if (knob("full_state", 0)) {
+        setpoint.mode.yaw = modeDisable, setpoint.mode.quat = modeAbs, setpoint.attitude.yaw = 0;
+        setpoint.attitudeQuaternion.w = cos(p[3] / 2), setpoint.attitudeQuaternion.z = sin(p[3] / 2);
+    }
     return setpoint;
 }
 
