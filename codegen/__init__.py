@@ -11,6 +11,7 @@ from .. import runtime as _runtime  # noqa: F401  (makes the modules that have m
 if TYPE_CHECKING:
     from .export import export as export_controller
     from .fitting.job import fit_model
+    from .fitting.maps import label_run, learn_map
     from .logs.format import LogFormat
     from .model import Model
     from .problem import Problem
@@ -29,6 +30,8 @@ __all__ = [
     "Problem",
     "export_controller",
     "fit_model",
+    "label_run",
+    "learn_map",
     "load_problem",
     "make_reference",
 ]
@@ -41,6 +44,8 @@ _PLACES = {
     "Problem": "problem",
     "export_controller": "export:export",
     "fit_model": "fitting.job",
+    "label_run": "fitting.maps",
+    "learn_map": "fitting.maps",
     "load_problem": "problem.file",
     "make_reference": "reference.job",
 }
