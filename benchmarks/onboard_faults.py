@@ -73,7 +73,9 @@ def main():
         [row(label, group) for label, group in groups.items() if group],
     )
     phases = Counter(phase for verdict in verdicts.values() for _, phase in verdict.mishaps)
-    print(f"Mishaps by phase: {dict(phases)}\n")
+    print(f"Mishaps by phase: {dict(phases)}")
+    for seed in sorted(verdicts, key=lambda seed: -verdicts[seed].past_limit)[:5]:
+        print(f"Among the most tilted, seed {seed}: {verdicts[seed]}")
     faults = {
         f"no flight tilts {TILT_ALLOWANCE}° past the limit": lambda v: v.past_limit > TILT_ALLOWANCE,
         "no flight hits the ground": lambda v: v.lowest <= 0,

@@ -134,8 +134,9 @@ class Loop:
                 self._signs.restart(reference[0])
                 x = steering.accept(seen)
                 if motion.can_stop and np.isfinite(x).all():
-                    rows = self._window(motion.brake(x), 0)
-                    self._room.widen(x, rows)
+                    braking = motion.brake(x, walls=False)
+                    rows = self._window(braking, 0)
+                    self._room.widen(braking)
                 result = steering.try_out(rows)
                 if result.status >= Status.BAD_INPUT:
                     lack = Fault("no solution", f"the steps end in {result.status.name}")
@@ -184,8 +185,9 @@ class Loop:
             distance, most = motion.distance(x, rows[0]), self._settings.max_distance
             raise Halt("refused", f"the start is {distance:.1f} m away, beyond --max-distance {most:g}")
         if motion.can_stop and (self._room.is_widened or not motion.is_near(x, rows[0])):
-            way = motion.lead_in(motion.brake(x), rows[0])
-            self._room.widen(x, way)
+            braking = motion.brake(x, walls=False)
+            way = motion.lead_in(braking, rows[0])
+            self._room.widen(braking)
             self._guards.restart(clipped=not self._room.is_widened)
             self._announce("leading in", f"leading in over {motion.distance(x, rows[0]):.1f} m")
             for _ in self._follow(np.vstack([way, rows]), len(way)):
@@ -243,10 +245,10 @@ class Loop:
             if not motion.can_stop or not np.isfinite(steering.x).all() or not motion.is_moving(steering.x):
                 return
             self._announce("braking", "braking")
-            rows, calm = motion.brake(steering.x, steering.plan), 0
+            rows, calm = motion.brake(steering.x, steering.plan, walls=not reset), 0
             if reset:
                 self._controller.reset()
-                self._room.widen(steering.x, rows)
+                self._room.widen(rows)
             self._guards.restart(clipped=not self._room.is_widened)
             try:
                 for _ in self._follow(rows, len(rows) + _SETTLING / self._manifest.dt, stoppable=False):

@@ -121,10 +121,11 @@ class Motion:
             table[:, i] = values.get(signal, table[:, i])
         return table
 
-    def brake(self, row: np.ndarray, ahead: np.ndarray | None = None) -> np.ndarray:
+    def brake(self, row: np.ndarray, ahead: np.ndarray | None = None, walls: bool = True) -> np.ndarray:
         """From this state to rest. It starts with the acceleration of the two states `ahead`, a step apart.
 
         Limiting the jerk limits a multicopter's body rates, which stay in force if the link breaks.
+        It ends within the limits on height and, if `walls`, within those on x and y.
         """
         dt, position, velocity = self._dt, self.read(row, POSITION), self.velocity(row)
         push = np.zeros(3) if ahead is None else (self.velocity(ahead[1]) - self.velocity(ahead[0])) / dt
@@ -144,6 +145,8 @@ class Motion:
         yaw = np.full(len(positions) + 1, self.attitude(row)[2])
         way = np.array([*positions, position])
         lower, upper = np.array([self._bounds.get(axis, (-math.inf, math.inf)) for axis in POSITION]).T
+        if not walls:
+            lower[:2], upper[:2] = -math.inf, math.inf
         kept = np.clip(  # short of each limit that it starts within, since riding one takes hard commands
             way,
             np.where(way[0] < lower, -math.inf, np.minimum(lower + _CLEARANCE, way[0])),

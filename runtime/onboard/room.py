@@ -1,4 +1,4 @@
-"""Room to come in from outside the limits on position. A controller would otherwise lunge at them."""
+"""Room for a vehicle that is outside the limits on position, or about to be. A controller would lunge."""
 
 import numpy as np
 
@@ -19,14 +19,12 @@ class Room:
     def is_widened(self) -> bool:
         return self._now != self._own
 
-    def widen(self, x: np.ndarray, rows: np.ndarray) -> None:
-        """Move each limit that `x` is outside of, and no other, to beyond these rows."""
+    def widen(self, braking: np.ndarray) -> None:
+        """Move each limit that these rows are outside of, and no other, to beyond them."""
         wide = {}
         for i, (lower, upper) in self._own.items():
-            wide[i] = (
-                min(x[i], rows[:, i].min()) - _SLACK if x[i] < lower else lower,
-                max(x[i], rows[:, i].max()) + _SLACK if x[i] > upper else upper,
-            )
+            least, most = float(braking[:, i].min()), float(braking[:, i].max())
+            wide[i] = least - _SLACK if least < lower else lower, most + _SLACK if most > upper else upper
         self._set(wide)
 
     def restore(self) -> None:

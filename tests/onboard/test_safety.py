@@ -253,6 +253,14 @@ def test_it_leads_in_from_afar_and_restores_the_limits(flight, crazyflie, tmp_pa
     assert_at_rest(flown, most_tilt=12)
 
 
+def test_handed_over_while_flying_through_a_limit_it_brakes_gently(flight, tmp_path):
+    flown = flight(at=(1.2, 0, 1.2))
+    flown.autopilot.sticks = (2.0, 0.0, 0.0)
+    assert flown.fly(*hover(0.5), tmp_path).outcome == "finished"
+    assert 2.5 < states(flown, flown.phases["handover"])[0, 0] < 3
+    assert_at_rest(flown, most_tilt=30)
+
+
 def test_it_refuses_to_take_over_from_too_far(flight, tmp_path):
     flown = flight(at=(30, 0, 1.2))
     report = flown.fly(*hover(1), tmp_path)
