@@ -28,6 +28,10 @@ def command(
             "--map", metavar="learn|keep|true", help="Learn it after each run, keep it, or use the plant's."
         ),
     ] = None,
+    modes: Annotated[
+        str | None,
+        typer.Option(metavar="auto|COUNT", help="Withhold the training runs' labels, and find the modes."),
+    ] = None,
     settings: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="NAME=VALUE", help="A controller setting, or the preset `paper`."),
@@ -87,7 +91,7 @@ def command(
     )
     with progress() as show:
         campaign = Seeds(seed, seeds, workers, scheduler, resume)
-        outcome = simulate(source, output, choice, campaign, show, scenario, reference)
+        outcome = simulate(source, output, choice, campaign, show, scenario, reference, modes)
     print_outcome(outcome, as_json)
 
 
@@ -99,6 +103,8 @@ def print_outcome(outcome: "Outcome", as_json: bool) -> None:
     if as_json:
         print_json(outcome)
         return
+    for note in outcome.notes:
+        print(note)
     print_table(
         *table(outcome.runs), title=f"Means over {outcome.seeds} seeds" if outcome.seeds > 1 else None
     )

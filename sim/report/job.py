@@ -57,6 +57,7 @@ class Outcome:
     controller: Path | None
     target: TargetReport | None
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
 
 def simulate(
@@ -67,12 +68,13 @@ def simulate(
     progress: Progress,
     scenario: Path | None = None,
     reference: Path | None = None,
+    modes: int | str | None = None,
 ) -> Outcome:
     """Fly the scenario. The logs and the report's pictures show the first seed; the figures cover all."""
     owned = _owned_files(out)
     with tempfile.TemporaryDirectory(prefix="hgpmpc-sim-") as temporary:
         scratch = Path(temporary)
-        setup = prepare(source, scenario, reference, scratch / "flown", progress)
+        setup = prepare(source, scenario, reference, scratch / "flown", progress, modes)
         if choice.track:
             check_track(setup)
         others = _other_seeds(setup, choice, seeds, scenario or source, reference, progress)
@@ -88,7 +90,7 @@ def simulate(
     progress("Drawing the report", 0, 0)
     facts = target.rows() if target else []
     files[REPORT] = render_report(
-        results, figures, len(summaries), choice.describe(), warnings, facts
+        results, figures, len(summaries), choice.describe(), warnings, facts, setup.found
     ).encode()
     index = {
         "format": FORMAT,
@@ -109,7 +111,15 @@ def simulate(
 
     paths = [out / name for name in logs]
     return Outcome(
-        figures, seeds.count, out / REPORT, paths, written(LEARNT), written(CONTROLLER), target, warnings
+        figures,
+        seeds.count,
+        out / REPORT,
+        paths,
+        written(LEARNT),
+        written(CONTROLLER),
+        target,
+        warnings,
+        (str(setup.found),) if setup.found else (),
     )
 
 
@@ -124,7 +134,7 @@ def _write_files(
         )
         result.flight.write_log(folder / logs[-1])
     for name, flight in (setup.training or {}).items():
-        flight.write_log(folder / LOGS / "training" / f"{name}.csv", labelled=True)
+        flight.write_log(folder / LOGS / "training" / f"{name}.csv", labelled=setup.found is None)
     learnt = results[-1].model
     if learnt is not setup.model or setup.training:
         learnt.save(folder / LEARNT)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import base64
 from collections.abc import Sequence
 from pathlib import Path
 
 import jinja2
 
+from ...codegen.fitting.discovery import picture
 from ..study import RunResult
 from ..study.results import RunFigures, table
+from ..study.unlabelled import Found
 from . import maps, plots, style
 
 MOST_RUNS_DRAWN = 12
@@ -21,6 +24,7 @@ def render_report(
     controller: str,
     warnings: Sequence[str] = (),
     target: Sequence[tuple[str, str]] = (),
+    found: Found | None = None,
 ) -> str:
     """The report: pictures of one seed's `results`, and the `figures` over all seeds."""
     model = results[-1].model
@@ -73,6 +77,8 @@ def render_report(
         map_note=view.note,
         colours=colours,
         gps=gps,
+        found=found,
+        found_picture=found and base64.b64encode(picture(results[0].model, found.discovery)).decode(),
         most_panels=plots.MOST_PANELS,
         style=style,
     )

@@ -93,10 +93,6 @@ def training_flights(problem: Problem, scenario: Scenario, seed: int = 0) -> dic
             raise InputError(
                 f"Training run {index} diverged after {flight.steps} steps. Ease its route or dither."
             )
-        if not all(flight.modes):
-            raise InputError(
-                f"The plant of training run {index} must name its true mode in an attribute `mode`."
-            )
         name = file_name(run.name) or str(index)
         flights[f"{name}-{index}" if name in flights else name] = flight
     return flights

@@ -21,6 +21,7 @@ from ..scenario.flight import Flight
 from ..scenario.logs import training_flights
 from .choice import Choice, nominal_controller, open_controller
 from .runs import Progress, RunResult, flight_samples, fly_study
+from .unlabelled import Found, find_modes
 
 LEAST_REGION_MATCH = 0.98
 
@@ -35,6 +36,8 @@ class Setup:
     training: Mapping[str, Flight] | None = None
     """The logs that the model was fitted on, if that happened here."""
     warnings: tuple[str, ...] = ()
+    found: Found | None = None
+    """The modes, if they were found in those logs without labels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +50,24 @@ class Flown:
 
 
 def prepare(
-    source: Path, scenario_file: Path | None, reference: Path | None, scratch: Path, progress: Progress
+    source: Path,
+    scenario_file: Path | None,
+    reference: Path | None,
+    scratch: Path,
+    progress: Progress,
+    modes: int | str | None = None,
 ) -> Setup:
-    """Load an export, or export a model, or fit and export a problem file. New exports go into `scratch`."""
+    """Load an export, or export a model, or fit and export a problem file. New exports go into `scratch`.
+
+    With `modes`, "auto" or a count, the fit is not told the training runs' true modes.
+    """
     if not source.exists():
         raise InputError(f"{source}: there is no such export folder, model folder or problem file.")
     exported = (source / "manifest.json").is_file()
-    training, warnings = None, []
+    training, found, warnings = None, None, []
     if source.is_dir():
+        if modes is not None:
+            raise InputError(f"{source} is fitted already. --modes needs a problem file with training runs.")
         model = Model.load(source / "model" if exported else source)
         if exported and (swapped := swapped_files(source)):
             warnings.append(
@@ -67,7 +80,7 @@ def prepare(
             warnings += compare_problems(problem, model.problem, scenario_file, source)
     elif scenario_file is None:
         problem, scenario = load_scenario(source)
-        model, training, warnings = _fitted(problem, scenario, source, progress)
+        model, training, found, warnings = _fitted(problem, scenario, source, modes, progress)
     else:
         raise InputError(f"{source} is a file. With --scenario, give an export folder or a model folder.")
 
@@ -84,7 +97,7 @@ def prepare(
     if not exported:
         progress("Exporting and compiling", 0, 0)
         warnings += export(model, scratch).warnings
-    return Setup(model, source if exported else scratch, scenario, training, tuple(warnings))
+    return Setup(model, source if exported else scratch, scenario, training, tuple(warnings), found)
 
 
 def swapped_files(folder: Path) -> dict[str, bytes]:
@@ -99,10 +112,10 @@ def swapped_files(folder: Path) -> dict[str, bytes]:
 
 
 def _fitted(
-    problem: Problem, scenario: Scenario, source: Path, progress: Progress
-) -> tuple[Model, dict[str, Flight], list[str]]:
+    problem: Problem, scenario: Scenario, source: Path, modes: int | str | None, progress: Progress
+) -> tuple[Model, dict[str, Flight], Found | None, list[str]]:
     if not problem.rates:
-        return Model.nominal(problem), {}, []
+        return Model.nominal(problem), {}, None, []
     if not scenario.training:
         raise InputError(
             f"{source}: the scenario has no training runs to fit on. "
@@ -110,11 +123,22 @@ def _fitted(
         )
     progress("Flying the training runs", 0, 0)
     flights = training_flights(problem, scenario)
-    samples = [flight_samples(flight, name, labelled=True) for name, flight in flights.items()]
+    found, named = None, [all(flight.modes) for flight in flights.values()]
+    if modes is not None:
+        progress("Finding the modes", 0, 0)
+        found = find_modes(problem, flights, modes)
+        samples = list(found.discovery.samples)
+    elif any(named) and not all(named):
+        raise InputError(
+            f"The plant of training run {named.index(False) + 1} must name its true mode in an attribute "
+            "`mode`, as the others do. Or pass --modes auto."
+        )
+    else:
+        samples = [flight_samples(flight, name, labelled=all(named)) for name, flight in flights.items()]
     model, report = fit(
         problem, samples, progress=lambda done, total: progress("Fitting the GPs", done, total)
     )
-    return model, flights, list(report.warnings)
+    return model, flights, found, [*(found.discovery.warnings if found else ()), *report.warnings]
 
 
 def check_track(setup: Setup) -> None:

@@ -298,7 +298,9 @@ def test_init_overwrites_nothing(tmp_path):
 def test_demo(tmp_path):
     lines = hgpmpc("demo", cwd=tmp_path).stdout.splitlines()
     report, code = (tmp_path / line.split(":")[1].strip() for line in lines[-2:])
-    assert "Run 6" in Page(report).text
+    assert "Run 6" in Page(report).text and "Modes found" in Page(report).text
+    assert any(line.startswith("Found 3 modes in training logs with no labels") for line in lines)
+    assert not read_table(report.parent / "logs/training/red.csv").has("mode")
     assert Controller.load(code).manifest.name == "quad2d"
     runs = json.loads((report.parent / "results.json").read_text())["seeds"][0]["runs"]
     assert [run["steps"] for run in runs] == [100] + [160] * 5

@@ -13,7 +13,7 @@ from hgpmpc.sim import Route, Run, Scenario
 
 MASS = 0.5  # kg
 GRAVITY = 9.81  # m/s²
-RATE_LAG = 0.06  # s, of the vehicle's own controller of body rates
+RATE_LAG = 0.05  # s, of the body rates behind their commands
 NOISE = {"x": 0.003, "y": 0.003, "z": 0.003, "vx": 0.01, "vy": 0.01, "vz": 0.01}  # of the estimate
 
 
@@ -61,7 +61,8 @@ problem = Problem(
 
 # The rest is the simulated world. Only `hgpmpc sim` uses it; the controller never sees it.
 
-SUBSTEPS = 4  # of the rate loop, in a step
+SUBSTEPS = 4  # of the vehicle's own controller of body rates, in a step
+RATE_GAIN = 16.0  # 1/s
 GUST, GUST_TIME = 0.4, 0.5  # standard deviation in m/s, and correlation time in s
 
 
@@ -75,7 +76,7 @@ class Hummingbird:
         from rotorpy.vehicles.multirotor import Multirotor
 
         self.vehicle = Multirotor(
-            quad_params | {"k_w": 1 / RATE_LAG, "tau_m": 0.01},
+            quad_params | {"k_w": RATE_GAIN, "tau_m": 0.01},
             control_abstraction="cmd_ctbr",
             integrator_kwargs={
                 "method": "RK23",
