@@ -13,8 +13,9 @@ from hgpmpc.sim import Route, Run, Scenario
 
 MASS = 0.5  # kg
 GRAVITY = 9.81  # m/s²
+MOTOR_LAG = 0.01  # s
 RATE_LAG = 0.05  # s, of the body rates behind their commands
-NOISE = {"x": 0.003, "y": 0.003, "z": 0.003, "vx": 0.01, "vy": 0.01, "vz": 0.01}  # of the estimate
+NOISE = {"x": 0.001, "y": 0.001, "z": 0.001, "vx": 0.01, "vy": 0.01, "vz": 0.01}  # of the estimate
 
 
 def rotate(q, vector):
@@ -45,12 +46,13 @@ problem = Problem(
     varying=["ball_x", "ball_y", "ball_z"],
     dt=0.05,
     horizon=20,
-    lag=dict.fromkeys(["roll_rate", "pitch_rate", "yaw_rate"], RATE_LAG),
+    lag={"thrust": MOTOR_LAG, **dict.fromkeys(["roll_rate", "pitch_rate", "yaw_rate"], RATE_LAG)},
     state_noise=NOISE,
     weights={
         **{"x": 100, "y": 100, "z": 100, "vx": 4, "vy": 4, "vz": 4, "qx": 1, "qy": 1, "qz": 40},
         **{"thrust": 0.05, "roll_rate": 0.2, "pitch_rate": 0.2, "yaw_rate": 1},
     },
+    change_weights={"thrust": 1},
     bounds={
         **{"clearance": (0.6, None), "z": (0.3, 4)},
         **{"thrust": (1, 10), "roll_rate": (-4, 4), "pitch_rate": (-4, 4), "yaw_rate": (-2, 2)},
@@ -76,7 +78,7 @@ class Hummingbird:
         from rotorpy.vehicles.multirotor import Multirotor
 
         self.vehicle = Multirotor(
-            quad_params | {"k_w": RATE_GAIN, "tau_m": 0.01},
+            quad_params | {"k_w": RATE_GAIN, "tau_m": MOTOR_LAG},
             control_abstraction="cmd_ctbr",
             integrator_kwargs={
                 "method": "RK23",
