@@ -10,7 +10,7 @@ LINKS := build/installed-$(FILES)
 OLDEST_PYTHON ?= $(shell for python in python3.10 "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.10*/bin/python $(PYTHON); \
 	do "$$python" -c '' 2>/dev/null && echo "$$python" && break; done)
 
-.PHONY: demo demo-oldest test lint
+.PHONY: demo demo-oldest test lint docs pictures
 
 demo: $(LINKS)
 	$(BIN)/hgpmpc demo --out build/demo
@@ -31,11 +31,21 @@ lint: .venv/test-tools $(LINKS)
 	$(BIN)/lint-imports
 	$(BIN)/mypy $(addprefix --package hgpmpc.,$(PARTS))
 
+docs: .venv/docs-tools $(LINKS)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+pictures: .venv/test-tools $(LINKS)
+	$(BIN)/python docs/tools/pictures.py
+
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
 
 .venv/test-tools: .venv/pyvenv.cfg pyproject.toml constraints.txt
 	$(INSTALL) '.[test]'
+	touch $@ $(LINKS)
+
+.venv/docs-tools: .venv/pyvenv.cfg pyproject.toml constraints.txt
+	$(INSTALL) '.[docs]'
 	touch $@ $(LINKS)
 
 $(LINKS): .venv/pyvenv.cfg pyproject.toml constraints.txt
