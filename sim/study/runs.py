@@ -60,6 +60,7 @@ class RunResult:
             "cost": flight.cost,
             "nominal_cost": None if self.nominal is None else self.nominal.cost,
             "broken_steps": flight.broken_steps,
+            "nominal_broken_steps": None if self.nominal is None else self.nominal.broken_steps,
             "broken_limits": {name: count for name, count in broken if count},
             "statuses": dict(Counter(status.name.lower() for status in flight.statuses)),
             "unsolved_steps": sum(not status.solved for status in flight.statuses),

@@ -35,8 +35,8 @@ def test_the_drone_keeps_clear_of_a_ball_that_the_nominal_one_touches(drone):
     (result,) = study(drone, drone.scenario.runs[1:])
     flight, row = result.flight, drone.model.problem.rows.names.index("clearance")
     assert all(status.solved for status in flight.statuses)
-    assert flight.broken_steps <= 0.01 * flight.steps < 0.1 * flight.steps < result.nominal.broken_steps
-    assert np.median(flight.row_values[:, row]) < 0.63
+    assert flight.broken_steps <= 0.01 * flight.steps < 0.07 * flight.steps < result.nominal.broken_steps
+    assert np.median(flight.row_values[:, row]) < 0.61
 
 
 def test_the_drones_drag_opposes_its_speed_in_the_body_frame(drone):
@@ -72,6 +72,6 @@ def test_the_race_car_stays_on_the_wet_bend_that_the_nominal_one_leaves(tmp_path
     setup = prepared("racecar", tmp_path / "out")
     _, race = study(setup, setup.scenario.runs[:2])
     (offset, grip), flight = race.flight.row_values.T, race.flight
-    assert np.abs(offset).max() < 0.5 and np.abs(race.nominal.row_values[:, 0]).max() > 1
+    assert np.abs(offset).max() < 0.4 and np.abs(race.nominal.row_values[:, 0]).max() > 1
     assert flight.broken_steps <= 0.01 * flight.steps and grip.max() > 0.9
     assert flight.x[-1, 0] > 300 and race.accuracy > 0.95
