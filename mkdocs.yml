@@ -29,6 +29,8 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            show_labels: false
+            members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_signature_annotations: true
