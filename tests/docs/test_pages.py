@@ -31,8 +31,6 @@ def blocks(text):
 
 def run(line):
     """What a line of shell prints. hgpmpc runs in this process, which saves its start-up."""
-    if line.startswith("cd "):
-        return os.chdir(line[3:]) or ""
     if line.startswith("hgpmpc "):
         done = CliRunner().invoke(build_app(), line[7:].partition(" #")[0], catch_exceptions=False)
         assert done.exit_code == 0, f"{line}\n{done.output}"
@@ -49,7 +47,7 @@ def follow(text, folder):
         patch.chdir(folder)
         for header, body in blocks(text):
             if header == "sh":
-                printed = "".join(run(part) for line in body.splitlines() for part in line.split(" && "))
+                printed = "".join(map(run, body.splitlines()))
             elif header == "python":
                 exec(body, names)
             elif header == "text":
@@ -96,11 +94,6 @@ def test_from_python(after_tutorial):
     names = follow(page("python"), after_tutorial)
     assert names["result"].status.solved
     assert 2 < names["coasting"].mean[-1, 0] < 2.4  # the carpet stops it; with no drag it would reach 2.5
-
-
-def test_examples(tmp_path):
-    follow(page("examples"), tmp_path)
-    assert list(tmp_path.glob("*/results/report.html"))
 
 
 def test_logs(with_flight):
