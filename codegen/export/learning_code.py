@@ -7,11 +7,14 @@ import casadi as ca
 import numpy as np
 
 from ..model import Model
+from ..step.arguments import delay_steps
 from ..step.constants import all_chosen
 from ..step.disturbance import Disturbance, estimate_noise, lag_moments
 from ..step.linear import stage_push
 from ..step.response import NEVER, response_stages
+from ..step.terminal import lasting_steps
 from .algebra import Algebra
+from .ctext import literal
 from .structure import Entry, Structure
 
 
@@ -36,6 +39,10 @@ def learning_context(model: Model, structure: Structure, precision: str, unrolle
         "late_inputs": late,
         "late_depth": int(d.delay.max()) + 2,
         "response": np.r_[np.full(model.problem.nu, NEVER), response_stages(model)][structure.noisy],
+        "lasting_steps": lasting_steps(model.problem),
+        "pushes": writer.pushes(),
+        "transposed": writer.transposed(),
+        "waiting": delay_steps(model.problem),
         "state_noise": estimate_noise(model),
     }
 
@@ -88,6 +95,21 @@ class _Writer(Algebra):
                 "    }",
             ]
         return lines
+
+    def pushes(self) -> list[str]:
+        """Puts each column of E into a row of `terminal_shift`."""
+        return [
+            f"c->terminal_shift[{r}][{i}] = {e if isinstance(e, str) else literal(e, self.precision)};"
+            for i, row in enumerate(self.s.E)
+            for r, e in enumerate(row)
+            if e != 0.0
+        ]
+
+    def transposed(self) -> list[str]:
+        """t = [A B]' v."""
+        s, nx = self.s, self.problem.nx
+        columns = [[row[j] for row in s.G[:nx]] for j in (*range(nx), *range(s.ns, s.nv))]
+        return [f"t[{j}] = {self.dot(column, lambda i: f'v[{i}]')};" for j, column in enumerate(columns)]
 
     def deviations(self) -> list[str]:
         s, lines = self.s, []

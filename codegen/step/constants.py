@@ -50,6 +50,15 @@ LARGEST_GAIN = Chosen(0.5, "relative drift; it acts on the last plan's inputs, w
 MOST_TRUST = Chosen(2, "the learnt share is the trust up to 1, so it takes a lasting error to start fading")
 GUARD_PACE = Chosen(1, "by how much the trust can change in a horizon")
 
+# The terminal cost.
+LASTING_HORIZONS = Chosen(
+    10, "for which a push is taken to last: any loop worth its horizon has settled by then"
+)
+MOST_LASTING = Chosen(500, "steps, to bound the work of changing a setting")
+TERMINAL_DAMPING = Chosen(
+    1e-4, "relative, on P's diagonal, so that a direction that costs nothing is not moved"
+)
+
 # The risk.
 DOUBT_SHARE = Chosen(0.1, "of the risk, set aside for modes too unlikely to shrink for")
 DISTANT_SHARE = Chosen(0.04, "of the risk, for all the sides that are far off")

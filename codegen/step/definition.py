@@ -15,7 +15,7 @@ from ..mapping import map_probabilities
 from ..model import Model
 from ..problem import Problem
 from ..problem.expansion import expand, expanded_state, source_of, stage_parameters
-from ..problem.residual import feature_indices, inversion
+from ..problem.residual import feature_indices, inversion, residual_of
 from ..problem.settings import ControllerSettings
 from ..problem.trim import regulator
 from . import constants as c
@@ -28,6 +28,7 @@ from .linear import noisy_rows, stage_derivatives, stage_push
 from .modes import Belief, Residual, exact_gps, mixture
 from .response import response_stages
 from .risk import Risk, shrunk
+from .terminal import terminal_shift, unallowed
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,7 @@ class Step:
         self._belief: Belief | None = None  # the same, after the residual that followed
         self._first_chances = np.zeros(0)
         self._pressed = False
+        self._shift: Array | None = None  # of the terminal reference, in this step
 
     def observe(
         self, x: ArrayLike, applied: ArrayLike | None = None, parameters: ArrayLike | None = None
@@ -111,7 +113,7 @@ class Step:
         if problem.delay > 0:
             now = self._parameters_at(problem.delay / problem.dt)[0]
             x = expanded_state(problem, x[: self.user.nx], self._inputs.sent[0], now, self._actuators(x))
-        self.start = x
+        self.start, self._shift = x, None
         return x
 
     def reference(self, x_ref: Array, u_ref: Array) -> tuple[Array, Array]:
@@ -133,11 +135,13 @@ class Step:
         parameters = self._parameters_at(problem.delay / problem.dt, N)
 
         modes, residuals, surprise = self._forecast(z, parameters)
+        if self._shift is None:
+            self._shift = self._terminal_shift(*reference, residuals.mean)
         deviations = self._deviations(z, parameters, residuals, surprise)
         inputs, (row_lower, row_upper), squeezed = self._bounds(planned, deviations, inset)
         data = StageData(
             x0=self.start,
-            x_ref=reference[0],
+            x_ref=np.vstack([reference[0][:N], reference[0][N] + self._shift]),
             u_ref=reference[1],
             last_input=self._inputs.last,
             **vars(residuals),
@@ -266,6 +270,16 @@ class Step:
         stages, surprise = zip(*map(self._residual, z, parameters, chances, least, ahead), strict=True)
         residuals = Residual(*map(np.array, zip(*(vars(s).values() for s in stages), strict=True)))
         return chances.argmax(axis=1), residuals, np.maximum(surprise, surprise[0])
+
+    def _terminal_shift(self, x_ref: Array, u_ref: Array, mean: Array) -> Array:
+        problem = self.problem
+        if not (self._learnt and self.settings.correction):
+            return np.zeros(problem.nx)
+        k = max(problem.horizon - 1 - delay_steps(problem), 0)  # later ones are cut short by the delay
+        implied = residual_of(problem, x_ref[k], u_ref[k], x_ref[k + 1], self._parameters_at(0.0)[0])[0]
+        return terminal_shift(problem) @ unallowed(
+            mean[k], implied if np.isfinite(implied).all() else mean[k]
+        )
 
     def _deviations(self, z: Array, parameters: Array, residuals: Residual, surprise: Array) -> Array:
         """The standard deviation of each input and then each row, at stages 0 to N."""

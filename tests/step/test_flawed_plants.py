@@ -84,6 +84,18 @@ def test_a_learnt_push_does_not_carry_the_cart_through_a_wall(plain):
     assert WALL - positions[100:].mean() < 0.003
 
 
+@pytest.mark.parametrize("hold", [-1 / 3, -1 / 6, 0])
+def test_a_learnt_push_leaves_no_offset_whatever_the_reference_allows_for(hold, plain):
+    plain.set_weights({"drive": 50})
+    try:
+        offsets = [
+            drive(plain, np.ones(150), hold=[hold], noise=0, correction=on)[0][-1] - 2 for on in (True, False)
+        ]
+    finally:
+        plain.set_weights({"drive": 2})
+    assert abs(offsets[0]) < 0.001 and (abs(offsets[1]) > 0.008) == (hold > -1 / 3)
+
+
 def test_a_learnt_loss_of_thrust_leaves_no_offset(model_of, controller_of):
     weak = CART.replace(residuals={"v": ["drive"]}, dynamics=lambda x, u: ca.vertcat(x[1], 3 * u[0] + 1))
     controller = controller_of(model_of(weak, {"weak": lambda z: -0.45 * z[:, 2:]}, 0.01))
@@ -153,7 +165,7 @@ def test_a_delay_that_nothing_foretold_is_not_made_worse(plain):
 
 def test_a_delay_that_the_logs_showed_is_no_unknown_mode(model, plain, controller_of):
     controller, push = controller_of(with_flaws(model, delay=2 * DT)), np.ones(100)
-    assert unknown(drive(controller, push, late=2)[1]) == 0
+    assert unknown(drive(controller, push, late=2)[1][10:]) == 0  # at first it assumes that trim was held
     assert unknown(drive(plain, push, late=2)[1]) > 0.2
 
 
