@@ -11,7 +11,7 @@ from ..step.arguments import delay_steps
 from ..step.constants import all_chosen
 from ..step.disturbance import Disturbance, estimate_noise, lag_moments
 from ..step.linear import stage_push
-from ..step.response import NEVER, response_stages
+from ..step.response import NEVER, response
 from ..step.terminal import lasting_steps
 from .algebra import Algebra
 from .ctext import literal
@@ -38,7 +38,8 @@ def learning_context(model: Model, structure: Structure, precision: str, unrolle
         "rate_table": np.column_stack(columns),
         "late_inputs": late,
         "late_depth": int(d.delay.max()) + 2,
-        "response": np.r_[np.full(model.problem.nu, NEVER), response_stages(model)][structure.noisy],
+        "response": np.r_[np.full(model.problem.nu, NEVER), response(model).stages][structure.noisy],
+        "growth": np.r_[np.ones(model.problem.nu), response(model).growth][structure.noisy],
         "lasting_steps": lasting_steps(model.problem),
         "pushes": writer.pushes(),
         "transposed": writer.transposed(),
@@ -123,5 +124,6 @@ class _Writer(Algebra):
                 reach = [(row[i], s.E[i][r], "1") for i in range(self.problem.nx)]
                 if (moved := self.products(reach).replace(" * 1 ", " ").removesuffix(" * 1")) != "0":
                     terms.append((f"squared({moved})", f"s->surprise[{r}]"))
-            lines.append(f"if (k < stages[{n}]) deviation[{n}] = real_sqrt(real_max(0, {self.sum(terms)}));")
+            lines.append(f"if (k < answered[{n}] || !c->active.correction)")
+            lines.append(f"    deviation[{n}] = real_sqrt(real_max(0, {self.sum(terms)}));")
         return lines

@@ -15,7 +15,7 @@ from ..problem.trim import regulator
 from ..reference import Reference
 from ..step import margins as tightening
 from ..step.disturbance import estimate_noise
-from ..step.response import is_unstable, response_stages
+from ..step.response import is_unstable, response
 from .structure import Structure
 
 MOST_TABLE_VALUES = 4_000_000
@@ -80,8 +80,9 @@ def check_at_trim(model: Model) -> list[str]:
     deviations, places = np.array(each), [f"at the trim point in mode {mode!r}" for mode in model.modes]
     if not problem.controller.correction:
         return _empty_sets(problem, deviations, places)
-    last = np.minimum(np.arange(N + 1)[:, None], response_stages(model))
-    found = _empty_sets(problem, np.take_along_axis(deviations, last[None], axis=1), places)
+    found = _empty_sets(
+        problem, response(model).applied(deviations, problem.controller.margin_stages), places
+    )
     if found or is_unstable(problem):  # its covariance in open loop means nothing
         return found
     return _empty_sets(

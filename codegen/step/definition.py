@@ -26,7 +26,7 @@ from .disturbance import Disturbance, estimate_noise
 from .evidence import Evidence
 from .linear import noisy_rows, stage_derivatives, stage_push
 from .modes import Belief, Residual, exact_gps, mixture
-from .response import response_stages
+from .response import response
 from .risk import Risk, shrunk
 from .terminal import terminal_shift, unallowed
 
@@ -305,10 +305,11 @@ class Step:
         deviations = margins.deviations_of(problem, rows, covariance)
         one_step = np.einsum("kjr,kr->kj", (rows[:, :nx] @ E) ** 2, surprise)
         deviations[1:] = np.sqrt(deviations[1:] ** 2 + one_step)
-        last = np.full(len(rows), self.settings.margin_stages)
+        deviations = deviations[np.minimum(np.arange(N + 1), self.settings.margin_stages)]
         if self.settings.correction:
-            last[problem.nu :] = np.minimum(last[problem.nu :], response_stages(self.model))
-        return np.take_along_axis(deviations, np.minimum(np.arange(N + 1)[:, None], last), axis=0)
+            of_rows = deviations[:, problem.nu :]
+            of_rows[:] = response(self.model).applied(of_rows, self.settings.margin_stages)
+        return deviations
 
     def _bounds(self, planned: Array, deviations: Array, inset: Array | float) -> tuple[Array, Array, bool]:
         """The shrunk bounds of the inputs, [2, N, nu], and of the rows, [2, N + 1, rows]; whether any met."""

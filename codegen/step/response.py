@@ -4,6 +4,7 @@ At a limit a predictive controller is far stiffer than its regulator. What bound
 inputs have. So the stiffest regulator that leaves them room stands in for it, at the trim point.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -27,21 +28,41 @@ FEWEST_STAGES = 2
 INVERSE_RESPONSE = 2.0
 """Times the regulator's own deviation, at a limit that can only be left by first moving towards it. A plan
 that holds such a row still lets the rest of the state run away, so stiffness is of no use there."""
+LATER_GROWTH = 2.0
+"""The most by which the process noise's part of a margin still grows after that. With flat margins a plan
+lies on the limit at every stage, which doubles the solver's work and sets the vehicle swinging."""
 NEVER = 10_000
 _DECADES, _HALVINGS = (-2.0, 10.0), 6  # of the search for the row's weight
 _RICCATI_STEPS, _DOUBLINGS = 50, 6
 
 
+@dataclass(frozen=True, eq=False)
+class Response:
+    """An entry for each row."""
+
+    stages: NDArray[np.integer]
+    """The stage at which the deviation in open loop reaches the lasting one in closed loop."""
+    growth: Array
+    """The factor on the deviation for each stage after that."""
+
+    def applied(self, deviations: Array, margin_stages: int) -> Array:
+        """Deviations in open loop, [..., stages, rows], as they are with feedback."""
+        k = np.minimum(np.arange(deviations.shape[-2]), margin_stages)[:, None]
+        last = np.minimum(k, self.stages)
+        return deviations[..., last, np.arange(len(self.stages))] * self.growth ** (k - last)
+
+
 @lru_cache(maxsize=8)
-def response_stages(model: Model) -> NDArray[np.integer]:
-    """For each row, the stage at which its deviation in open loop reaches the lasting one in closed loop."""
+def response(model: Model) -> Response:
     problem = expand(model.problem)
-    stages = np.full(len(problem.rows.names), NEVER)
+    stages, growth = np.full(len(problem.rows.names), NEVER), np.ones(len(problem.rows.names))
     if not problem.controller.feedback and len(stages):
         loop = _Loop(model, problem)
         with np.errstate(all="ignore"):
-            stages[:] = [loop.stages(row) for row in problem.rows.matrix[:, : problem.nx]]
-    return stages
+            for n, row in enumerate(problem.rows.matrix[:, : problem.nx]):
+                stages[n] = loop.stages(row)
+                growth[n] = loop.growth(row, stages[n])
+    return Response(stages, growth)
 
 
 def is_unstable(problem: Problem) -> bool:
@@ -89,6 +110,15 @@ class _Loop:
                     high = middle
         reached = np.flatnonzero(np.array(self.open_loop) @ row @ row >= variance)
         return max(int(reached[0]), FEWEST_STAGES) if len(reached) else NEVER
+
+    def growth(self, row: Array, stage: int) -> float:
+        last = min(self.problem.horizon, self.problem.controller.margin_stages)
+        if stage >= last:
+            return 1.0
+        now, later = (row @ self.open_loop[k] @ row for k in (stage, last))
+        estimate = (row @ np.linalg.matrix_power(self.A, stage)) ** 2 @ np.diag(self.estimate)
+        ratio = np.fmin(later, estimate + LATER_GROWTH**2 * (now - estimate)) / now
+        return float(np.fmax(ratio, 1) ** (0.5 / (last - stage)))
 
     def _closed(self, row: Array, weight: float) -> tuple[float, float]:
         """With a further weight on the row: its lasting variance, and the most of an input's room."""

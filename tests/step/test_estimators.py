@@ -9,7 +9,7 @@ from hgpmpc.codegen.step.disturbance import Disturbance
 from hgpmpc.codegen.step.evidence import Evidence
 from hgpmpc.codegen.step.kalman import NoiseFinder
 from hgpmpc.codegen.step.modes import Belief, Residual
-from hgpmpc.codegen.step.response import NEVER, response_stages
+from hgpmpc.codegen.step.response import NEVER, response
 
 ONE = np.ones(1)
 
@@ -74,7 +74,7 @@ def test_margins_grow_for_longer_the_less_the_inputs_can_do(model_of):
             residuals={"v": ["v"], "spin": ["spin"]},
             **changes,
         )
-        return response_stages(model_of(problem, {"still": lambda z: 0 * z[:, :2]}, 0.1, count=40))
+        return response(model_of(problem, {"still": lambda z: 0 * z[:, :2]}, 0.1, count=40)).stages
 
     position, tilt = stages(100)
     assert tilt == 2 and position > 19  # the base has to move towards a wall in order to leave it
