@@ -278,7 +278,7 @@ class Step:
         k = max(problem.horizon - 1 - delay_steps(problem), 0)  # later ones are cut short by the delay
         implied = residual_of(problem, x_ref[k], u_ref[k], x_ref[k + 1], self._parameters_at(0.0)[0])[0]
         return terminal_shift(problem) @ unallowed(
-            mean[k], implied if np.isfinite(implied).all() else mean[k]
+            mean[: k + 1], implied if np.isfinite(implied).all() else mean[k]
         )
 
     def _deviations(self, z: Array, parameters: Array, residuals: Residual, surprise: Array) -> Array:

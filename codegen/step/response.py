@@ -1,12 +1,14 @@
 """How long a limit's margin has to grow: until feedback, within the inputs' limits, has had time to answer.
 
 At a limit a predictive controller is far stiffer than its regulator. What bounds it is the room that the
-inputs have. So the stiffest regulator that leaves them room stands in for it, at the trim point.
+inputs and the other limits leave, and how far the GPs are linear. So the stiffest regulator within all that
+stands in for it, at the trim point.
 """
 
 from dataclasses import dataclass
 from functools import lru_cache
 
+import casadi as ca
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
@@ -15,12 +17,15 @@ from ...runtime.result import Array
 from ..model import Model
 from ..problem import Problem
 from ..problem.expansion import expand
+from ..problem.residual import feature_values
+from ..problem.tracing import symbols
 from ..problem.trim import regulator
+from .constants import OUTLIER
 from .disturbance import estimate_noise
 from .margins import linearised
 
-INPUT_USE = 0.1
-"""Of an input's room, for a standard deviation of feedback. The rest is for the tails and for the task."""
+ROOM_USED = 0.1
+"""Of an input's or a limit's room, for a standard deviation. The rest is for the tails and for the task."""
 SATURATED = 1 / 3
 """A regulator that needs more than this is not linear for long enough to count on."""
 FEWEST_STAGES = 2
@@ -72,6 +77,21 @@ def is_unstable(problem: Problem) -> bool:
     return bool(np.log(max(growth, 1.0)) * min(problem.horizon, problem.controller.margin_stages) > np.log(2))
 
 
+def _nonlinearity(model: Model, problem: Problem) -> Array:
+    """The GP inputs as rows over z, in units in which an outlier bends a GP's mean by its noise."""
+    (x, u, p), trim = symbols(*problem.sizes), regulator(problem)
+    rows = ca.Function("rows", [x, u, p], [ca.jacobian(feature_values(problem, x, u, p), ca.vertcat(x, u))])
+    scales = [
+        [
+            (gp.signal / gp.noise) ** 0.25 * gp.weights.any() * length
+            for gp in gps
+            for length in gp.inverse_lengths
+        ]
+        for gps in model.gps
+    ]
+    return OUTLIER * np.max(scales, axis=0)[:, None] * rows(trim.x, trim.u, problem.parameter_values).full()
+
+
 class _Loop:
     """The model at the trim point, with the noise of its noisiest mode and of the estimate."""
 
@@ -88,12 +108,18 @@ class _Loop:
         )
         room = np.minimum(upper - self.faces @ self.trim.u, self.faces @ self.trim.u - lower)
         self.room = np.r_[room, problem.dt * np.minimum(problem.rate_upper, -problem.rate_lower)]
+        limits = (
+            rows.matrix[:, : len(problem.variables)] / (ROOM_USED * (rows.upper - rows.lower) / 2)[:, None]
+        )
+        self.watched = np.vstack([limits, _nonlinearity(model, problem)])
+        """Rows over z, whose variance stiffness may raise by 1."""
         self.open_loop = [self.estimate]
         for _ in range(problem.horizon):
             self.open_loop.append(self.A @ self.open_loop[-1] @ self.A.T + self.process)
 
     def stages(self, row: Array) -> int:
-        variance, use = self._closed(row, 0.0)
+        own, use = self._closed(row, 0.0)
+        variance = float(row @ own[: len(row), : len(row)] @ row)
         if not (variance > 0 and use <= SATURATED):
             return NEVER
         if self._responds_inversely(row):
@@ -104,8 +130,8 @@ class _Loop:
             for _ in range(_HALVINGS):
                 middle = (low + high) / 2
                 stiffer, use = self._closed(row, unit * 10**middle)
-                if use <= INPUT_USE:
-                    low, variance = middle, min(variance, stiffer)
+                if use <= ROOM_USED and (np.diag(self.watched @ (stiffer - own) @ self.watched.T) <= 1).all():
+                    low, variance = middle, min(variance, float(row @ stiffer[: len(row), : len(row)] @ row))
                 else:
                     high = middle
         reached = np.flatnonzero(np.array(self.open_loop) @ row @ row >= variance)
@@ -120,15 +146,15 @@ class _Loop:
         ratio = np.fmin(later, estimate + LATER_GROWTH**2 * (now - estimate)) / now
         return float(np.fmax(ratio, 1) ** (0.5 / (last - stage)))
 
-    def _closed(self, row: Array, weight: float) -> tuple[float, float]:
-        """With a further weight on the row: its lasting variance, and the most of an input's room."""
+    def _closed(self, row: Array, weight: float) -> tuple[Array, float]:
+        """With a further weight on the row: the lasting covariance of z, and the most of an input's room."""
         A, B, cost = self.A, self.B, self.trim.terminal_weight
         for _ in range(min(self.problem.horizon, _RICCATI_STEPS)):
             cost = cost + weight * np.outer(row, row)
             try:
                 K = -np.linalg.solve(self.problem.R + B.T @ cost @ B, B.T @ cost @ A)
             except np.linalg.LinAlgError:  # the weight has drowned R
-                return np.inf, np.inf
+                return np.zeros((sum(B.shape),) * 2), np.inf
             F = A + B @ K
             cost = self.problem.Q + K.T @ self.problem.R @ K + F.T @ cost @ F
         injected = self.process + B @ K @ self.estimate @ K.T @ B.T
@@ -138,7 +164,7 @@ class _Loop:
         inputs = K @ (state + self.estimate) @ K.T
         changes = 2 * (inputs - K @ (F @ state + B @ K @ self.estimate) @ K.T)
         moved = np.sqrt(np.abs(np.r_[np.diag(self.faces @ inputs @ self.faces.T), np.diag(changes)]))
-        return float(row @ state @ row), float(
+        return np.block([[state, state @ K.T], [K @ state, K @ state @ K.T]]), float(
             np.where(moved == 0, 0, moved / np.maximum(self.room, 0)).max()
         )
 

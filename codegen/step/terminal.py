@@ -36,9 +36,10 @@ def terminal_shift(problem: Problem) -> Array:
     return shift * (diagonal > 0)[:, None]
 
 
-def unallowed(mean: Array, implied: Array) -> Array:
-    """The part of a learnt push that the reference, which implies a residual of its own, does not allow for.
+def unallowed(means: Array, implied: Array) -> Array:
+    """The push at the last of some stages, less the residual that the reference implies there.
 
-    Whatever else keeps the reference from being held is not learnt, and is left as it is without learning.
+    It counts only as far as the learnt push is there at all of them. What comes and goes will not last, and
+    whatever else keeps the reference from being held is left as it is without learning.
     """
-    return np.clip(mean - implied, np.minimum(mean, 0), np.maximum(mean, 0))
+    return np.clip(means[-1] - implied, np.minimum(means.max(axis=0), 0), np.maximum(means.min(axis=0), 0))
