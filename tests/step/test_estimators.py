@@ -70,7 +70,7 @@ def test_margins_grow_for_longer_the_less_the_inputs_can_do(model_of):
             dt=0.05,
             horizon=40,
             weights={"x": 10, "v": 1, "tilt": 10, "spin": 1, "a": 1},
-            bounds={"x": (-1, 1), "tilt": (-0.3, 0.3), "a": (-most, most)},
+            bounds={"x": (-50, 50), "tilt": (-0.3, 0.3), "a": (-most, most)},
             residuals={"v": ["v"], "spin": ["spin"]},
             **changes,
         )
