@@ -27,7 +27,7 @@ __all__ = ["Loop", "LoopReport", "RunReport"]
 
 _AT_REST, _CALM, _SETTLING = 0.1, 0.5, 2.0  # m/s, for this many seconds, waited for at most this many
 _LONGEST_DOUBT = 3.0  # seconds to wait for the vehicle to confirm the last run
-_CONTROLLER_BRAKES = ("finished", "stopped", "estimator reset")  # after other outcomes it is not trusted
+_CONTROLLER_BRAKES = ("finished", "stopped")  # otherwise it or the state is in doubt, and the link brakes
 _IN_DOUBT = ("control lost", "invalid estimate", "estimator reset")  # which the vehicle may report late
 
 
@@ -77,7 +77,7 @@ class Loop:
             connection.callback(self._room.restore)
             end = self._attempt(lambda: self._fly(reference, maps))
             if self._in_control and end.outcome in _CONTROLLER_BRAKES:
-                braking = self._attempt(lambda: self._brake(end))
+                braking = self._attempt(self._brake)
                 if end.outcome == "finished" and braking.outcome != "control lost":
                     end = braking
             self._announce(end.outcome, end.reason, aloud=False)
@@ -238,27 +238,18 @@ class Loop:
                 raise
             self._in_control = False
 
-    def _brake(self, cause: Fault) -> None:
-        """To rest, within the problem's limits. A reset may show twice: by its jump and by its count."""
-        steering, motion, reset = self._steering, self._motion, cause.outcome == "estimator reset"
-        for tries_left in (2, 1, 0):
-            if not motion.can_stop or not np.isfinite(steering.x).all() or not motion.is_moving(steering.x):
+    def _brake(self) -> None:
+        """To rest, within the problem's limits."""
+        steering, motion, dt = self._steering, self._motion, self._manifest.dt
+        if not motion.can_stop or not motion.is_moving(steering.x):
+            return
+        self._announce("braking", "braking")
+        rows, calm = motion.brake(steering.x, steering.plan), 0
+        self._guards.restart(clipped=not self._room.is_widened)
+        for _ in self._follow(rows, len(rows) + _SETTLING / dt, stoppable=False):
+            calm = calm + 1 if np.linalg.norm(motion.velocity(steering.x)) < _AT_REST else 0
+            if calm * dt >= _CALM:
                 return
-            self._announce("braking", "braking")
-            rows, calm = motion.brake(steering.x, steering.plan, walls=not reset), 0
-            if reset:
-                self._controller.reset()
-                self._room.widen(rows)
-            self._guards.restart(clipped=not self._room.is_widened)
-            try:
-                for _ in self._follow(rows, len(rows) + _SETTLING / self._manifest.dt, stoppable=False):
-                    calm = calm + 1 if np.linalg.norm(motion.velocity(steering.x)) < _AT_REST else 0
-                    if calm * self._manifest.dt >= _CALM:
-                        break
-                return
-            except Halt as halt:
-                if not (reset := halt.outcome == "estimator reset") or not tries_left:
-                    raise
 
     def _follow(self, rows: np.ndarray, steps: float, stoppable: bool = True) -> Iterator[tuple[int, Step]]:
         """Fly these rows from the next command on. A skipped period skips its row."""

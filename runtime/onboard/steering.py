@@ -178,7 +178,6 @@ class Steering:
         if seen.fault:
             raise Halt(*seen.fault)
         if seen.resets != self._resets:
-            self._resets, self.x = seen.resets, self._signs.state(seen.x)
             raise Halt(
                 "estimator reset", "the estimate has jumped, so the reference may no longer fit the place"
             )
