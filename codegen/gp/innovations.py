@@ -25,6 +25,7 @@ _JITTER = 1e-7
 _LEAST_SIGNAL = 1e-7
 _SMOOTHED, _LEAST_DITHER = 16, 1e-4
 _FIRST_LENGTHS = (0.25, 0.9, 3.0)
+_HEAVY_TAILS = 6.0  # a kurtosis; that of a normal distribution is 3
 _ROUNDS = 5
 _PRICE = 3.0  # in nats: what a function must gain over a constant to be believed
 
@@ -104,8 +105,9 @@ class SerialLikelihood:
         covariance = cho_solve(factor, identity)  # of the weights, in units of the signal
         weights = covariance @ (self.targets @ features) * (signal / noise)
         errors = self.targets - features @ weights
-        value = 0.5 * (errors @ errors / noise + weights @ weights / signal + count * np.log(noise))
-        value += np.log(np.diag(factor[0])).sum() + self.whiten.log_deviations
+        self.complexity = float(0.5 * weights @ weights / signal + np.log(np.diag(factor[0])).sum())
+        value = 0.5 * (errors @ errors / noise + count * np.log(noise)) + self.complexity
+        value += self.whiten.log_deviations
         self.mean = (weights @ inverse) @ cross
 
         excess = np.outer(weights, weights) / signal + covariance - identity
@@ -142,24 +144,46 @@ def choose_with_noise(
     data = SerialData(inputs[rows], dithered, weights[rows], series.restretch(stretch, rows))
     noise = _noise_of(data.targets, data)
     flat = Hyperparameters(np.maximum(np.exp(LENGTH[2]), shortest), 0.0, noise.variance)
-    best = _Found(SerialLikelihood(data, noise).of_a_constant() + noise.price, flat, noise)
-    most = max(MOST_SIGNAL, 2.0 * least_signal)
-    if len(shortest) and (found := _search(data, noise, shortest, most, best.cost)).cost < best.cost - _PRICE:
-        best = found
+    constant = SerialLikelihood(data, noise)
+    best = _Found(constant.of_a_constant() + noise.price, 0.0, flat, noise, np.zeros(len(rows)))
+    if not len(shortest):
+        return flat, noise
+
+    def search(start: Noise, shortest: np.ndarray) -> _Found:
+        found = _search(data, start, shortest, max(MOST_SIGNAL, 2.0 * least_signal), best.cost)
+        return found if found.beats(best, data) else best
+
+    # A few large innovations can buy a wiggle. It must then beat the best smooth function, too.
+    if np.mean(constant.targets**4) > _HEAVY_TAILS * np.mean(constant.targets**2) ** 2:
+        best = search(noise, np.maximum(shortest, 1.0))
+    best = search(noise, shortest)
     # Slow noise can imitate a function of a slow input, so the search may have stopped short.
-    if len(shortest) and best.noise.gust.variance + best.noise.drift.variance:
+    if best.noise.gust.variance + best.noise.drift.variance:
         plain = SerialLikelihood(data, Noise(noise.variance))
-        plain(_on_a_grid(plain, shortest, most))
-        found = _search(data, _noise_of(data.targets - plain.mean, data), shortest, most, best.cost)
-        best = found if found.cost < best.cost - _PRICE else best
+        plain(_on_a_grid(plain, shortest, MOST_SIGNAL))
+        best = search(_noise_of(data.targets - plain.mean, data), shortest)
     return best.hyperparameters, best.noise
 
 
 @dataclass(frozen=True)
 class _Found:
     cost: float  # the negative log likelihood, and the noise's price
+    complexity: float  # the part of the cost that the function's freedom makes up
     hyperparameters: Hyperparameters
     noise: Noise
+    mean: np.ndarray
+
+    def beats(self, other: _Found, data: SerialData) -> bool:
+        """Return whether it is clearly the likelier. A closer fit counts less where the noise is large.
+
+        That is the sandwich correction of a likelihood ratio, for noise whose size varies.
+        """
+        whiten = Whitener(self.noise, data.stretch)
+        errors = whiten(_centred(data.targets - self.mean, data)) ** 2
+        change = whiten(_centred(self.mean - other.mean, data)) ** 2
+        inflation = max(float(errors @ change) / max(float(errors.mean() * change.sum()), 1e-100), 1.0)
+        freer = self.complexity - other.complexity
+        return (other.cost - self.cost + freer) / inflation - freer > _PRICE
 
 
 def _search(data: SerialData, noise: Noise, shortest: np.ndarray, most: float, to_beat: float) -> _Found:
@@ -170,16 +194,18 @@ def _search(data: SerialData, noise: Noise, shortest: np.ndarray, most: float, t
         lengths = np.exp(logs[:-2])
         logs = _descend(likelihood, logs, shortest, most)
         before, cost = cost, likelihood(logs)[0] + noise.price
+        mean, complexity = likelihood.mean, likelihood.complexity
         if not done and abs(cost - to_beat) < 1.0:  # it has found the same again
             break
-        earlier, noise = noise, _noise_of(data.targets - likelihood.mean, data)
+        earlier, noise = noise, _noise_of(data.targets - mean, data)
         settled = not earlier.parts and not noise.parts and (np.exp(logs[:-2]) > 0.6 * lengths).all()
         if settled or before - cost < _PRICE or cost - (before - cost) > to_beat:
             break
         likelihood = SerialLikelihood(data, noise)
         likelihood.place_points(np.exp(logs[:-2]))
         logs = likelihood.best_signal(np.exp(logs[:-2]), most)[1]
-    return _Found(cost, Hyperparameters(np.exp(logs[:-2]), float(np.exp(logs[-2])), noise.variance), noise)
+    found = Hyperparameters(np.exp(logs[:-2]), float(np.exp(logs[-2])), noise.variance)
+    return _Found(cost, complexity, found, noise, mean)
 
 
 def _on_a_grid(likelihood: SerialLikelihood, shortest: np.ndarray, most: float) -> np.ndarray:
@@ -195,9 +221,12 @@ def _on_a_grid(likelihood: SerialLikelihood, shortest: np.ndarray, most: float) 
     return logs
 
 
+def _centred(errors: np.ndarray, data: SerialData) -> np.ndarray:
+    return errors - (errors @ data.weights) / (data.weights @ data.weights) * data.weights
+
+
 def _noise_of(errors: np.ndarray, data: SerialData) -> Noise:
-    level = errors @ data.weights / (data.weights @ data.weights)
-    return fit_noise(errors - level * data.weights, data.stretch)
+    return fit_noise(_centred(errors, data), data.stretch)
 
 
 def _descend(
