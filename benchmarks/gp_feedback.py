@@ -1,6 +1,6 @@
 """Which estimator finds a drag in logs from a closed loop?
 
-A cart with a drag of 0.5 /s follows a sine under feedback, with one flaw at a time. The figure is the RMS
+A cart with a drag of 2 /s follows a sine under feedback, with one flaw at a time. The figure is the RMS
 error of the drag that each method finds, over the seeds. The four rivals know that the drag is linear.
 """
 
@@ -14,7 +14,7 @@ from scipy.signal import lfilter, savgol_filter
 from hgpmpc.codegen import Problem
 from hgpmpc.codegen.fitting.job import fit_model
 
-DT, ROWS, DRAG, HORIZON = 0.02, 3000, 0.5, 40
+DT, ROWS, DRAG, HORIZON = 0.02, 3000, 2.0, 40
 PROBLEM = Problem(
     name="cart",
     states=["x", "v"],

@@ -20,6 +20,7 @@ _BLOCKS, _SHORTEST_BLOCK = 40, 50  # over a block, drift is taken to stand still
 _TIMES = (1 / 6, 1.0, 4.0)  # of the longest log: the correlation times that are tried
 _SIZES = np.r_[0.0, np.geomspace(1e-2, 1e8, 81)]  # of the drift's variance, in units of a block's error
 _PRICE, _PRICE_OF_GAIN = 4.0, 2.0  # in nats: what drift must gain to be believed, and then a drifting gain
+_LEVEL_SLACK = 2.0  # on a variance about the mean, which two logs would halve
 _GENEROSITY = 1.5  # on the deviations: a few logs show only a part of how flights differ
 
 
@@ -57,6 +58,11 @@ def find_drift(
         push = float(np.mean(np.concatenate(pushes)[:, rate] ** 2))
         errors = np.average([fit.noise.variance for fit in own], weights=counts)
         offset, gain = np.multiply((offset, gain), errors / max(offset + gain * push, errors))
+        # Where the push is steady, as in a hover, a gain moves the blocks' levels, which then bound it.
+        precisions = blocks.information[:, 0, 0]
+        levels = _LEVEL_SLACK * np.sum(blocks.score[:, 0] ** 2 / precisions) / precisions.sum()
+        steady = gain * np.mean(np.concatenate(pushes)[:, rate]) ** 2
+        gain *= levels / steady if steady > levels else 1.0
         # The GPs' noise leaves out what their own fit took for drift, so that much must be covered here.
         taken = np.average([fit.noise.drift.variance for fit in own], weights=counts)
         offset = max(offset, taken - gain * push)

@@ -26,6 +26,8 @@ _LEAST_SIGNAL = 1e-7
 _SMOOTHED, _LEAST_DITHER = 16, 1e-4
 _FIRST_LENGTHS = (0.25, 0.9, 3.0)
 _HEAVY_TAILS = 6.0  # a kurtosis; that of a normal distribution is 3
+_EXPLAINS, _RIVAL = 0.8, 0.5  # shares of another fit's noise
+_NEAR = 0.025  # in nats a sample
 _ROUNDS = 5
 _PRICE = 3.0  # in nats: what a function must gain over a constant to be believed
 
@@ -151,14 +153,14 @@ def choose_with_noise(
 
     def search(start: Noise, shortest: np.ndarray) -> _Found:
         found = _search(data, start, shortest, max(MOST_SIGNAL, 2.0 * least_signal), best.cost)
-        return found if found.beats(best, data) else best
+        return found if found.beats(best, data) or found.rivals(best) else best
 
     # A few large innovations can buy a wiggle. It must then beat the best smooth function, too.
     if np.mean(constant.targets**4) > _HEAVY_TAILS * np.mean(constant.targets**2) ** 2:
         best = search(noise, np.maximum(shortest, 1.0))
     best = search(noise, shortest)
     # Slow noise can imitate a function of a slow input, so the search may have stopped short.
-    if best.noise.gust.variance + best.noise.drift.variance:
+    if best.noise.is_slow:
         plain = SerialLikelihood(data, Noise(noise.variance))
         plain(_on_a_grid(plain, shortest, MOST_SIGNAL))
         best = search(_noise_of(data.targets - plain.mean, data), shortest)
@@ -176,14 +178,27 @@ class _Found:
     def beats(self, other: _Found, data: SerialData) -> bool:
         """Return whether it is clearly the likelier. A closer fit counts less where the noise is large.
 
-        That is the sandwich correction of a likelihood ratio, for noise whose size varies.
+        That is the sandwich correction of a likelihood ratio, for noise whose size varies. A function that
+        also explains much of the samples themselves needs none: chance does not do both.
         """
+        if self.noise.variance < _EXPLAINS * other.noise.variance:
+            return other.cost - self.cost > _PRICE
         whiten = Whitener(self.noise, data.stretch)
         errors = whiten(_centred(data.targets - self.mean, data)) ** 2
         change = whiten(_centred(self.mean - other.mean, data)) ** 2
         inflation = max(float(errors @ change) / max(float(errors.mean() * change.sum()), 1e-100), 1.0)
         freer = self.complexity - other.complexity
         return (other.cost - self.cost + freer) / inflation - freer > _PRICE
+
+    def rivals(self, other: _Found) -> bool:
+        """Return whether it is a second optimum, all but as likely as another function, with less noise.
+
+        A state among the inputs and a slow noise can stand for the same memory. On real logs the likelihood
+        cannot settle which does, and the function is the one that a plan can use.
+        """
+        near = self.cost - other.cost < _NEAR * len(self.mean)
+        less = self.noise.variance < _RIVAL * other.noise.variance or not self.noise.is_slow
+        return near and less and other.noise.is_slow and other.hyperparameters.signal > 0
 
 
 def _search(data: SerialData, noise: Noise, shortest: np.ndarray, most: float, to_beat: float) -> _Found:

@@ -76,6 +76,10 @@ class Noise:
         return self.white + sum(part.variance for part in self.parts.values())
 
     @property
+    def is_slow(self) -> bool:
+        return bool(self.gust.variance + self.drift.variance)
+
+    @property
     def price(self) -> float:
         """What its parts must gain, in nats, to be believed."""
         return _PRICE * len(self.parts)
