@@ -12,7 +12,8 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter, savgol_filter
 
 from hgpmpc.codegen import Problem
-from hgpmpc.codegen.fitting.job import fit_model
+from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.gp.samples import read_samples
 
 DT, ROWS, DRAG, HORIZON = 0.02, 3000, 2.0, 40
 PROBLEM = Problem(
@@ -78,7 +79,7 @@ def by_many_steps(log) -> float:
 
 
 def by_fit(log) -> float:
-    gp = fit_model(PROBLEM, log).model.gps[0][0]
+    gp = fit(PROBLEM, [read_samples(PROBLEM, log)])[0].gps[0][0]
     return -np.polyfit(gp.sample_inputs[:, 0], gp.mean(gp.sample_inputs), 1)[0]
 
 

@@ -5,7 +5,15 @@ import numpy as np
 import pytest
 
 from hgpmpc.codegen import LogFormat
-from hgpmpc.codegen.fitting.job import fit_model
+from hgpmpc.codegen.fitting import fit
+from hgpmpc.codegen.fitting.job import FitResult
+from hgpmpc.codegen.gp.samples import read_samples
+
+
+def fitted(problem, logs):
+    """`fit_model`, without its search for a hint of modes."""
+    runs = [read_samples(problem, log) for log in (logs if isinstance(logs, list) else [logs])]
+    return FitResult(*fit(problem, runs), None)
 
 
 def plane(model):
@@ -16,7 +24,7 @@ def plane(model):
 
 
 def test_noise_in_the_estimate_is_reported_and_not_learnt(lift, flight):
-    result = fit_model(lift(), flight(noise=0.05))
+    result = fitted(lift(), flight(noise=0.05))
     model, found = result.model, result.report.findings
     assert not plane(model).any() and not result.report.scores[0].learnt
     assert "left nominal" in model.warnings[0] and model.warnings[0] in result.warnings
@@ -25,7 +33,7 @@ def test_noise_in_the_estimate_is_reported_and_not_learnt(lift, flight):
     hover = [[0, 0, 0.5]]
     assert np.sqrt(model.predict(hover)[1].item()) == pytest.approx(0.05 * 2**0.5 / 0.05, rel=0.1)
     assert np.sqrt(model.predict_plant(hover)[1].item()) < 0.15
-    assert not fit_model(
+    assert not fitted(
         lift(state_noise={"z": 0.005, "v": 0.05}), flight(noise=0.05)
     ).report.findings.declare
 
@@ -33,7 +41,7 @@ def test_noise_in_the_estimate_is_reported_and_not_learnt(lift, flight):
 @pytest.mark.parametrize("flaws", [{"noise": 0.05}, {"gust": 0.3}, {"delay": 2, "lag": 0.1}])
 def test_wind_drag_and_a_wrong_gain_are_learnt_through_other_flaws(lift, flight, flaws):
     log = flight(lambda t, z, v, f: 1.0 - 0.8 * v - 3 * (f - 0.5), rows=2400, **flaws)
-    result = fit_model(lift(), log)
+    result = fitted(lift(), log)
     by_speed, by_thrust, hover = plane(result.model)
     assert by_speed == pytest.approx(-0.8, abs=0.12) and hover == pytest.approx(1.0, abs=0.1)
     assert by_thrust == pytest.approx(-3.3, abs=0.9)  # the drag on the speed gained within a step adds 0.3
@@ -54,27 +62,27 @@ def test_feedback_gives_no_false_slope(lift, flight, flaws):
     log = flight(**flaws)
     design = np.column_stack([log["v"], log["f"], np.ones(len(log["t"]))])[:-1]
     plain = np.linalg.lstsq(design, np.diff(log["v"]) / 0.05 - 20 * log["f"][:-1] + 10, rcond=None)[0]
-    result = fit_model(lift(), log)
+    result = fitted(lift(), log)
     assert abs(plain[1]) > 3 and (np.abs(plane(result.model)[:2]) < [0.1, 0.5]).all()
     assert not result.report.findings.delay
 
 
 def test_gusts_are_timed(lift, flight):
-    model = fit_model(lift(), flight(gust=0.5, rows=3000)).model
+    model = fitted(lift(), flight(gust=0.5, rows=3000)).model
     assert model.flaws.gust_time[0] == pytest.approx(1.0, rel=0.3) and model.flaws.gust_share[0] > 0.9
     assert np.sqrt(model.gps[0][0].noise) == pytest.approx(0.5, rel=0.25) and not model.flaws.offset.any()
 
 
 def test_a_plant_with_no_flaws_is_given_none(lift, flight):
     logs = [flight(lambda t, z, v, f: -v, seed=seed, rows=600) for seed in range(2)]
-    result = fit_model(lift(), logs)
+    result = fitted(lift(), logs)
     assert not any(np.any(value) for value in vars(result.model.flaws).values()) and not result.warnings
 
 
 def test_drift_is_sized_from_the_differences_between_logs(lift, flight):
     offsets = [-0.3, 0.1, 0.25, -0.05]
     logs = [flight(lambda t, z, v, f, own=own: own, seed=n, rows=400) for n, own in enumerate(offsets)]
-    model = fit_model(lift(residuals={"v": ["v"]}), logs).model
+    model = fitted(lift(residuals={"v": ["v"]}), logs).model
     flaws = model.flaws
     assert 0.2 < np.hypot(flaws.offset[0], 10 * flaws.gain[0]) < 0.45 and flaws.drift_time >= 19
     assert np.sqrt(model.gps[0][0].noise) < 0.08 < 0.2 < np.sqrt(model.predict([[0, 0, 0.5]])[1].item())
@@ -87,14 +95,14 @@ def test_a_gain_that_differs_between_logs_is_told_from_an_offset(lift, flight):
         for n, own in enumerate(gains)
     ]
     problem = lift(dynamics=lambda x, u: ca.vertcat(x[1], 20 * u[0]), bounds={}, residuals={"v": ["v"]})
-    flaws = fit_model(problem, [log | {"f": log["f"] - 0.5} for log in logs]).model.flaws
+    flaws = fitted(problem, [log | {"f": log["f"] - 0.5} for log in logs]).model.flaws
     assert 0.12 < flaws.gain[0] < 0.3 and flaws.offset[0] < 0.03
 
 
 @pytest.mark.parametrize(("delay", "lag"), [(3, 0.0), (0, 0.15), (2, 0.08)])
 def test_delay_and_lag_are_found_and_not_learnt_as_a_force(lift, flight, delay, lag):
     log = flight(delay=delay, lag=lag, dither=0.02)
-    result = fit_model(lift(), log)
+    result = fitted(lift(), log)
     found, model = result.report.findings, result.model
     assert (found.delay["f"], found.lag["f"]) == pytest.approx((0.05 * delay, lag), abs=0.012)
     assert (model.flaws.delay[0], model.flaws.lag[0]) == (found.delay["f"], found.lag["f"])
@@ -102,18 +110,18 @@ def test_delay_and_lag_are_found_and_not_learnt_as_a_force(lift, flight, delay, 
     assert any(found.declare in warning for warning in result.warnings) and "delay" in model.warnings[-1]
 
     line = eval(f"dict({found.declare})")
-    again = fit_model(lift(**line, log=LogFormat(commands=True)), log)
+    again = fitted(lift(**line, log=LogFormat(commands=True)), log)
     assert not again.report.findings.declare and not any("delay" in warning for warning in again.warnings)
 
 
 def test_a_declared_delay_that_the_log_does_not_hold_is_not_asked_for_twice(lift, flight):
-    result = fit_model(lift(delay=0.15), flight(delay=3))
+    result = fitted(lift(delay=0.15), flight(delay=3))
     assert not result.report.findings.declare and not result.model.flaws.delay.any()
     assert any("commands=True" in warning for warning in result.warnings)
 
 
 def test_a_lag_that_is_declared_wrongly_is_corrected(lift, flight):
-    assert fit_model(lift(lag={"f": 0.2}), flight()).report.findings.declare == "lag={}"
+    assert fitted(lift(lag={"f": 0.2}), flight()).report.findings.declare == "lag={}"
 
 
 def test_the_lag_of_px4s_rate_loop_is_found(shared):
@@ -128,7 +136,7 @@ def test_the_lag_of_px4s_rate_loop_is_found(shared):
     columns["thrust"] = f"-0.59 * {rates}.thrust_body[2]"
     form = LogFormat(columns, keep="vehicle_control_mode.flag_control_offboard_enabled")
     problem = problem.replace(lag={}, log=form, residuals={"vz": ["vz"]})
-    line = eval(f"dict({fit_model(problem, shared / 'data/px4/sih-offboard.ulg').report.findings.declare})")
+    line = eval(f"dict({fitted(problem, shared / 'data/px4/sih-offboard.ulg').report.findings.declare})")
     assert [line["lag"][name] for name in ("roll_rate", "pitch_rate")] == pytest.approx([0.084] * 2, rel=0.25)
     assert "delay" not in line
 
@@ -145,7 +153,7 @@ def test_a_thrust_gain_is_learnt_although_the_thrust_is_often_zero(lift):
         residuals={"gain": ["v"]},
     )
     log = {"t": 0.05 * np.arange(1500), "z": 0.05 * np.cumsum([0, *speeds[:-1]]), "v": speeds, "f": thrust}
-    result = fit_model(problem, log)
+    result = fitted(problem, log)
     model, (score,) = result.model, result.report.scores
     assert model.predict([[0, -2, 0.5], [0, 2, 0.5]])[0].ravel() == pytest.approx([0.04, -0.04], abs=0.004)
     assert score.noise * model.flaws.leverage[0] == pytest.approx(0.05 * 0.2, rel=0.1)
@@ -190,7 +198,7 @@ def test_body_drag_is_learnt_with_a_quaternion_that_changes_sign_and_a_lag(lift)
             velocity += fine * nose * (f - 0.7 * (velocity / nose).real)
             rate += (turn - rate) * (1 - np.exp(-fine / 0.12))
             heading += fine * rate
-    result = fit_model(
+    result = fitted(
         problem, dict(zip(problem.variables, np.transpose(rows), strict=True)) | {"t": 0.05 * np.arange(800)}
     )
     found = result.report.findings
