@@ -33,9 +33,7 @@ def test_noise_in_the_estimate_is_reported_and_not_learnt(lift, flight):
     hover = [[0, 0, 0.5]]
     assert np.sqrt(model.predict(hover)[1].item()) == pytest.approx(0.05 * 2**0.5 / 0.05, rel=0.1)
     assert np.sqrt(model.predict_plant(hover)[1].item()) < 0.15
-    assert not fitted(
-        lift(state_noise={"z": 0.005, "v": 0.05}), flight(noise=0.05)
-    ).report.findings.declare
+    assert not fitted(lift(state_noise={"z": 0.005, "v": 0.05}), flight(noise=0.05)).report.findings.declare
 
 
 @pytest.mark.parametrize("flaws", [{"noise": 0.05}, {"gust": 0.3}, {"delay": 2, "lag": 0.1}])

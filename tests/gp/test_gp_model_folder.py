@@ -28,6 +28,13 @@ def content(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+def rewrite_index(folder, change):
+    index = json.loads((folder / "model.json").read_text()) | change
+    del index["checksum"]
+    index["checksum"] = hashlib.sha256(json.dumps(index, sort_keys=True).encode()).hexdigest()
+    (folder / "model.json").write_text(json.dumps(index))
+
+
 @pytest.fixture
 def logs(cart, drive, tmp_path):
     def read(mode, drag, seed):
@@ -55,6 +62,30 @@ def test_format_1_still_loads():
     assert np.sqrt(variance).ravel() == pytest.approx([0.048858, 0.051668], abs=1e-6)
     assert model.problem.next_state([1.0, 2.0], [3.0, 4.0]) == pytest.approx([1.2, 2.5])
     assert map_probabilities(model, ON_ICE)[0, 0] > 0.9
+
+
+def test_format_2_still_loads():
+    """The fixture has a learnt wind of -1 and 1, a cue, a noisy estimate and a delay that is not declared."""
+    model, hover = Model.load(FORMAT_1.with_name("model-v2")), [0.0, 0.0, 0.5]
+    mean, variance = model.predict(hover)
+    assert model.modes == ("down", "up") and model.recogniser is not None
+    assert [*mean.flat, *variance.flat] == pytest.approx([-0.999838, 0.995357, 0.101338, 0.115516], abs=1e-6)
+    assert model.predict_plant(hover)[1].ravel() == pytest.approx([0.002103, 0.002047], abs=1e-6)
+    assert [*model.flaws.state_noise, *model.flaws.delay] == pytest.approx(
+        [0.00105, 0.01116, 0.04972], abs=1e-5
+    )
+    assert model.problem.lag == {"f": 0.1} and map_probabilities(model, np.zeros((1, 1)))[0, 1] > 0.9
+
+
+@pytest.mark.parametrize(
+    "change", [{"offset": [-1.0]}, {"state_noise": [0.1]}, {"gust_share": [1.0]}, {"lag": None}]
+)
+def test_flaws_that_do_not_fit_are_refused(tmp_path, change):
+    folder = shutil.copytree(FORMAT_1.with_name("model-v2"), tmp_path / "model")
+    index = json.loads((folder / "model.json").read_text())
+    rewrite_index(folder, {"flaws": index["flaws"] | change})
+    with pytest.raises(InputError, match=f"model.json does not describe .*{next(iter(change))}"):
+        Model.load(folder)
 
 
 def test_a_mode_added_to_format_1_has_its_form_of_the_residual(lift, flight, tmp_path):
@@ -99,10 +130,7 @@ def test_line_ends_that_git_rewrote_are_no_damage(tmp_path):
 )
 def test_an_index_that_does_not_fit_is_refused_despite_its_checksum(tmp_path, change):
     folder = shutil.copytree(FORMAT_1, tmp_path / "model")
-    index = json.loads((folder / "model.json").read_text()) | change
-    del index["checksum"]
-    index["checksum"] = hashlib.sha256(json.dumps(index, sort_keys=True).encode()).hexdigest()
-    (folder / "model.json").write_text(json.dumps(index))
+    rewrite_index(folder, change)
     with pytest.raises(InputError, match="damaged: model.json (does not describe|lists)"):
         Model.load(folder)
 
