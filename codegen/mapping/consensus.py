@@ -101,7 +101,7 @@ def _blurred(old: Memory, run: Memory, scale: np.ndarray, bandwidth: float) -> M
 def _outvoted(old: Memory, run: Memory, scale: np.ndarray, passes: Passes) -> Memory:
     """Give each streak to the passes that meet it, if enough of them name one other mode.
 
-    Earlier runs may be out of date. So they vote only on a short island within the ground that they name, and
+    Earlier runs may be out of date. So they vote only on an island within the ground that they name, and
     not where the last of them was outvoted for the same reason.
     """
     modes = passes.by_spot(run.labels).argmax(axis=1)
@@ -112,14 +112,21 @@ def _outvoted(old: Memory, run: Memory, scale: np.ndarray, passes: Passes) -> Me
         run.labels.copy(),
         np.where(was == modes, np.minimum(before + 1, _MOST_PASSES), 1)[passes.spot],
     )
-    edges = [0, *(np.flatnonzero(np.diff(modes)) + 1), len(modes)]
+    edges = np.r_[0, np.flatnonzero(np.diff(modes)) + 1, len(modes)]
+    stays = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
     for start, end in zip(edges[:-1], edges[1:], strict=True):
+        if end - start > _LONGEST_STREAK * len(modes):
+            continue
         mode, stay = modes[start], slice(start, end)
         witnesses = np.unique(passes.neighbours[stay][passes.distances[stay] < near])
         witnesses = witnesses[(witnesses < start) | (witnesses >= end)]
         votes = np.zeros(labels.shape[1])
-        for crossing in _groups(witnesses):
-            votes[mode if mode in modes[crossing] else np.unique(modes[crossing])] += 1
+        voters = [np.unique(stays[crossing]) for crossing in _groups(witnesses)]
+        votes[mode] = sum(mode in modes[edges[own]] for own in voters)
+        against = [number for own in voters if mode not in modes[edges[own]] for number in own]
+        for number, crossings in zip(*np.unique(np.array(against, int), return_counts=True), strict=True):
+            # A streak that crosses a longer stay many times is still one witness against it.
+            votes[modes[edges[number]]] += crossings if edges[number + 1] - edges[number] > end - start else 1
         island = start > 0 and end < len(modes) and modes[start - 1] == modes[end]
         seen = np.flatnonzero(was[stay] >= 0) + start
         repeated = 2 * np.count_nonzero(before[seen] == 0) > len(seen)
@@ -127,7 +134,7 @@ def _outvoted(old: Memory, run: Memory, scale: np.ndarray, passes: Passes) -> Me
             named = np.bincount(was[crossing]).argmax()
             if mode in was[crossing] or repeated:
                 votes[mode] += _MOST_PASSES
-            elif island and named == modes[end] and end - start <= _LONGEST_STREAK * len(modes):
+            elif island and named == modes[end]:
                 votes[named] += np.median(before[crossing])
         votes[mode] += 1
         if votes.max() >= _MAJORITY * votes[mode]:

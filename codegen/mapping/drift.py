@@ -31,6 +31,11 @@ def pushes(problem: Problem, z: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(push), push, 0.0)
 
 
+def noise_factors(model: Learnt, leverage: np.ndarray) -> np.ndarray:
+    """On the noise's variance [n, rates]: a learnt term that hardly moved the state is hardly known."""
+    return np.clip(model.flaws.leverage / np.maximum(leverage, 1e-100), 1.0, 1e6) ** 2
+
+
 def without_drift(model: Learnt, samples: Samples, cue_scores: np.ndarray) -> Samples:
     """The run less its likeliest drift, found by expectation-maximisation over the modes."""
     flaws, push = model.flaws, pushes(model.problem, samples.z)
@@ -50,6 +55,7 @@ def without_drift(model: Learnt, samples: Samples, cue_scores: np.ndarray) -> Sa
     prior = np.kron(np.eye(2), np.linalg.inv(np.exp(-np.abs(knots[:, None] - knots) / lasts)))
     hats = np.maximum(1 - np.abs(t[rows, None] - knots) / knots[1], 0)
     mean, variance = model.predict(samples.z[rows])
+    variance = variance * noise_factors(model, samples.leverage[rows])[:, None]
     errors = np.clip(samples.residual[rows, None] - mean, -1e100, 1e100)
     steps = elapsed_steps(samples.t[rows], model.problem.dt * rows.step)
     worth = np.full(len(steps), min(model.evidence_weight * rows.step, 1.0))

@@ -9,7 +9,7 @@ import numpy as np
 from ...runtime.errors import InputError
 from ..gp import series
 from ..gp.samples import Samples
-from .drift import without_drift
+from .drift import noise_factors, without_drift
 from .learnt import Learnt
 from .recogniser import Recogniser
 
@@ -70,7 +70,9 @@ def evidence_of(model: Learnt, samples: Samples, drifting: bool = False) -> Evid
         block = slice(start, start + _AT_ONCE)
         mean, variance = model.predict(samples.z[block])
         guessed[block] = variance > 2 * noise
-        residual, deviation = samples.residual[block], np.sqrt(np.maximum(variance, 1e-200))
+        blur = noise_factors(model, samples.leverage[block])
+        residual = samples.residual[block]
+        deviation = np.sqrt(np.maximum(variance + noise * (blur[:, None] - 1), 1e-200))
         errors[block] = error = np.clip((residual[:, None] - mean) / deviation, -1e6, 1e6)
         density[block, :-1] = -(error**2 / 2 + np.log(np.sqrt(2 * np.pi) * deviation)).sum(axis=2)
         width = np.maximum(2 * model.spread, 4 * deviation.min(axis=1))

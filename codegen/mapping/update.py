@@ -231,7 +231,7 @@ def _fit_warnings(
     if taken is not None and taken < 1 - _MOST_MISSED:
         warnings.append(
             f"{source}: the map names only {taken:.0%} of this run's clear samples. {advice}. "
-            "Or the modes changed during the run, or do not depend on `map_over` alone."
+            "Or passes disagree: the modes changed during the run, or do not depend on `map_over` alone."
         )
     sure = old.take(old.labels.max(axis=1) > SURE)
     was, now = (_share_named(one.map, sure.points, sure.likeliest) for one in (model, updated))

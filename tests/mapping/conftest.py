@@ -6,6 +6,7 @@ from functools import cache
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 from scipy.signal import lfilter
 
 from hgpmpc.codegen import Problem
@@ -80,3 +81,51 @@ class World:
 @pytest.fixture(scope="session")
 def world():
     return World
+
+
+class Cart:
+    """A cart under feedback along a track, whose true acceleration the tests choose."""
+
+    problem = Problem(
+        name="cart",
+        states=["x", "v"],
+        inputs=["a"],
+        dynamics=lambda x, u: ca.vertcat(x[1], u[0]),
+        dt=0.1,
+        horizon=10,
+        weights={"x": 10, "v": 2, "a": 0.02},
+        residuals={"v": ["v"]},
+        map_over=["x"],
+    )
+
+    @staticmethod
+    def patch(x):
+        return (np.asarray(x) % 60 > 40) * 1
+
+    @staticmethod
+    def log(push=None, steps=700, speed=None, noise=None, dither=None, sensor=0.0, lag=0.0, gust=0.0, seed=0):
+        """Columns of a log. `push` and `noise` take x, v and the step; `speed` and `dither` the step."""
+        random, speed = np.random.default_rng(seed), speed or (lambda k: 4.0)
+        state, target, acting, wind, rows = np.array([0.0, speed(0)]), 0.0, 0.0, 0.0, []
+        for k in range(steps + 1):
+            x, v = state + sensor * random.normal(size=2)
+            command = 8 * (target - x) + 5 * (speed(k) - v) + (dither(k) if dither else 0.5) * random.normal()
+            rows.append([0.1 * k, x, v, command])
+            acting, wind = lag * acting + (1 - lag) * command, 0.95 * wind + 0.312 * gust * random.normal()
+            a = acting + wind + (push(*state, k) if push else 0.0)
+            a += (noise(*state, k) if noise else 0.1) * random.normal()
+            state, target = state + 0.1 * np.array([state[1] + 0.05 * a, a]), target + 0.1 * speed(k)
+        return dict(zip(("t", "x", "v", "a"), np.transpose(rows), strict=True))
+
+    @staticmethod
+    def agreement(found, truth):
+        """The share of samples that are right, under the best match of names."""
+        rows, columns = (np.unique(names, return_inverse=True)[1] for names in (truth, found))
+        both = np.zeros((rows.max() + 1, columns.max() + 1))
+        np.add.at(both, (rows, columns), 1)
+        return both[linear_sum_assignment(-both)].sum() / len(rows)
+
+
+@pytest.fixture(scope="session")
+def cart():
+    return Cart

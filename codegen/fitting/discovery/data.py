@@ -22,6 +22,8 @@ PLACE_BANDWIDTH = 0.02  # of the ground's width
 _LENGTH = 1.0  # of the regressions' kernel, in deviations of one input
 _MOST_CUES = 4  # principal components
 _WINDOW = 200  # samples that stay together when a long log is thinned
+_LEAST_WEIGHT = 0.1  # of a sample's leverage over the usual one
+_ROUNDING = 1e-7  # of a state's range: errors in a step that are smaller than this are only rounding
 _ACTIVITY = 5  # samples over which the inputs' changes are averaged
 # The estimate's noise enters two successive residuals with opposite signs, and so cancels in a mean. At a
 # correlation of -0.5 it is all that there is. Each pair is a correlation and the samples to average below it.
@@ -52,6 +54,7 @@ class Series:
     time: np.ndarray  # [n], in samples of this series
     given: np.ndarray  # [n]: the number of the mode that the log names, or -1
     motion: np.ndarray  # [n, m]: the manoeuvre, in deviations
+    pace: np.ndarray  # [n, inputs]: how far each command is ahead of its recent values
     places: np.ndarray  # [n, map variables], in widths of the ground; no columns without a map
 
     def __len__(self) -> int:
@@ -83,7 +86,7 @@ class Series:
             labelled = np.flatnonzero(self.given == mode)[::stride]
             rows = np.union1d(rows, labelled[:_WINDOW])
         channels = tuple(channel.take(rows) for channel in self.channels)
-        parts = self.run, self.time / stride, self.given, self.motion, self.places
+        parts = self.run, self.time / stride, self.given, self.motion, self.pace, self.places
         return Series(channels, *(part[rows] for part in parts)), rows
 
 
@@ -101,14 +104,21 @@ def series_of(problem: Problem, runs: Sequence[Samples], given: np.ndarray) -> S
     activity = _logarithm(np.sqrt(np.abs(smoothed(changes, run, _ACTIVITY))))
     driven = [problem.signals.index(name) for name in (*problem.inputs, *problem.driven_outputs)]
 
-    def channel(values: np.ndarray, indices: Sequence[int], push: np.ndarray, lever: np.ndarray) -> Channel:
+    def channel(
+        values: np.ndarray, indices: Sequence[int], push: np.ndarray, lever: np.ndarray, rounding: float = 0.0
+    ) -> Channel:
         basis = Regressors.of(z[:, indices], _LENGTH * np.sqrt(len(indices)))
         regressors, scaled = basis(z[:, indices]), basis.scaled(z[:, indices])
-        counts = moving & np.isfinite(values)
-        low, middle, high = np.quantile(values[counts], [0.01, 0.5, 0.99]) if counts.any() else np.zeros(3)
-        values = np.clip(np.where(counts, values, middle), low - 3 * (high - low), high + 3 * (high - low))
+        # A learnt term that hardly moved the state is hardly known, so its sample is scaled down.
+        weight = np.minimum(lever / max(float(np.sqrt(np.mean(lever**2))), 1e-300), 1.0)
+        counts = moving & np.isfinite(values) & (weight > _LEAST_WEIGHT)
+        middle = float(np.median(values[counts])) if counts.any() else 0.0
+        values, regressors = np.where(counts, values - middle, 0.0) * weight, regressors * weight[:, None]
+        low, high = np.quantile(values, [0.01, 0.99])
+        values = np.clip(values, low - 3 * (high - low), high + 3 * (high - low))
+        counts &= values.std() > rounding
         spread = max(float(values.std()), 1e-9 * abs(middle), 1e-100)
-        values = (values - values.mean()) / spread
+        values, push = values / spread, push * weight
         if len(indices) > 1:  # a residual is often a curve in one blend of its inputs, such as a slip angle
             blend = (values - _unexplained(values, regressors[:, : basis.lines]))[:, None]
             regressors = np.hstack([regressors, Regressors.of(blend, _LENGTH)(blend)[:, 2:]])
@@ -133,17 +143,18 @@ def series_of(problem: Problem, runs: Sequence[Samples], given: np.ndarray) -> S
             width,
         )
 
-    push, nothing = pushes(problem, z), np.zeros(len(z))
+    rounding = _ROUNDING * np.ptp(np.nan_to_num(z[:, problem.rate_indices]), axis=0) / problem.dt
+    push, ones = pushes(problem, z), np.ones(len(z))
     channels = [
-        channel(residual[:, r], at, push[:, r], leverage[:, r]) for r, at in enumerate(problem.gp_indices)
+        channel(residual[:, r], at, push[:, r], leverage[:, r], rounding[r])
+        for r, at in enumerate(problem.gp_indices)
     ]
-    channels += [
-        channel(cue, inputs, nothing, nothing) for cue in _cue_components(problem, runs, z[:, inputs])
-    ]
+    channels += [channel(cue, inputs, 0 * ones, ones) for cue in _cue_components(problem, runs, z[:, inputs])]
     places = _places(problem, z)
     travel = np.diff(places, axis=0, prepend=places[:1]) * (np.diff(run, prepend=0) == 0)[:, None]
     motion = _deviations(np.hstack([z[:, inputs], travel]))
-    return Series(tuple(channels), run, time, given, motion, places)
+    pace = commands - np.mean([np.roll(commands, back, axis=0) for back in range(1, _ACTIVITY)], axis=0)
+    return Series(tuple(channels), run, time, given, motion, pace, places)
 
 
 def smoothed(values: np.ndarray, run: np.ndarray, width: int) -> np.ndarray:

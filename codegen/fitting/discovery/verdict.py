@@ -36,6 +36,7 @@ _OTHER_STATES = 0.03  # the least overlap that they can show
 _NAMED_BY_PLACE = 0.2
 _APART, _ELSEWHERE = 25, 0.1  # samples, and widths of the ground: what lies nearer does not vote
 _VOTERS, _MOST_ASKED = 5, 400
+_FEWEST = 20  # samples; fewer are an event, such as a take-off
 _FOLDS = 4
 _SLOPE_RIDGE = 10.0  # samples
 
@@ -45,6 +46,7 @@ ALIKE, DRIFT, MANOEUVRE, GRADUAL = (
     "follow the manoeuvre",
     "blend into each other",
 )
+BRIEF = "are told apart by too few samples"
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,8 @@ def _judge(mixture: Mixture, a: int, b: int, fresh: list[np.ndarray]) -> Pair:
         return Pair(a, b, 0.0, ALIKE)
     parts = _divergences(mixture, a, b, 0.0)
     divergence = float(parts.sum())
+    if np.count_nonzero(second) < _FEWEST or (np.count_nonzero(~second) < _FEWEST and a > data.given.max()):
+        return Pair(a, b, divergence, BRIEF)
     if divergence < _LEAST_DIVERGENCE:
         return Pair(a, b, divergence, ALIKE)
     in_run = np.bincount(data.run[rows], second) / np.maximum(np.bincount(data.run[rows]), 1)
@@ -84,8 +88,9 @@ def _judge(mixture: Mixture, a: int, b: int, fresh: list[np.ndarray]) -> Pair:
     if by_run and _divergences(mixture, a, b, _DRIFT).sum() < _LEAST_DIVERGENCE:
         return Pair(a, b, divergence, DRIFT)
 
-    # Another rate's input may cause a small difference. A large one may follow it by the route alone.
+    # Another rate's input, or a lag, may cause a small difference. A large one may follow them by the route.
     others = min((_overlap(data, state[:, None], rows, second) for state in data.states.T), default=1.0)
+    others = min([others, *(_side_overlap(pace, second) for pace in data.pace[rows].T)])
     overlaps = [_overlap(data, channel.states, rows, second) for channel in data.channels]
     if parts @ np.minimum(overlaps, max(others, _OTHER_STATES)) < _LEAST_DIVERGENCE:
         return Pair(a, b, divergence, MANOEUVRE)
@@ -103,6 +108,13 @@ def _overlap(data: Series, states: np.ndarray, rows: np.ndarray, second: np.ndar
     """
     errors = _errors(*_votes(states, data.places, rows, second)) if states.size else 0.5
     return min(2 * errors, 1.0) ** 2 * (errors > _NAMED_BY_INPUTS)
+
+
+def _side_overlap(pace: np.ndarray, second: np.ndarray) -> float:
+    """The same for one threshold on a command's pace. Its size is no sign: turbulence raises that too."""
+    middle = (pace[second].mean() + pace[~second].mean()) / 2
+    errors = _errors(pace > middle, second)
+    return (2 * min(errors, 1 - errors)) ** 2
 
 
 def _fresh_errors(channel: Channel, experts: Experts, shares: np.ndarray, stays: np.ndarray) -> np.ndarray:
@@ -133,20 +145,21 @@ def _fresh_errors(channel: Channel, experts: Experts, shares: np.ndarray, stays:
 def _steadiness(mixture: Mixture, a: int, b: int, fresh: list[np.ndarray]) -> np.ndarray:
     """For each channel, the errors' variance over that of their slow part, which could pass for a mode.
 
-    The slow part is taken as a first-order process. It averages out only in stays that far outlast it.
+    The slow part is taken as a first-order process. It averages out only in stays that far outlast it. The
+    less steady mode decides.
     """
     data, modes = mixture.data, mixture.shares.argmax(axis=1)
-    rows = np.flatnonzero((modes == a) | (modes == b))
-    stays = visits(modes, data.steps)
-    stay = min(np.average(sizes := np.bincount(stays[modes == m]), weights=sizes) for m in (a, b))
-    result = []
-    for channel, errors in zip(data.channels, fresh, strict=True):
-        errors, lag = errors[rows], channel.averaged
-        near, far = (errors[k:] @ errors[:-k] / len(rows) for k in (lag, lag + 1))
-        slow = max(near, 1 / np.sqrt(len(rows)))
-        decay = np.clip(far / slow, 0.0, 0.98)
-        result.append(max(1.0, stay * (1 - decay) / (1 + decay) / _OUTLAST) / slow)
-    return np.array(result)
+    stays, result = visits(modes, data.steps), np.full(len(fresh), np.inf)
+    for own in (modes == a, modes == b):
+        sizes = np.bincount(stays[own])
+        for number, channel in enumerate(data.channels):
+            errors, lag = fresh[number][own], channel.averaged
+            near, far = (errors[k:] @ errors[:-k] / len(errors) for k in (lag, lag + 1))
+            slow = max(near, 1 / np.sqrt(len(errors)))
+            decay = np.clip(far / slow, 0.0, 0.98) if near > 2 / np.sqrt(len(errors)) else 0.0
+            outlasts = np.average(sizes, weights=sizes) * (1 - decay) / (1 + decay) / _OUTLAST
+            result[number] = min(result[number], max(1.0, outlasts) / slow)
+    return result
 
 
 def _divergences(mixture: Mixture, a: int, b: int, drift: float) -> np.ndarray:
