@@ -54,7 +54,7 @@ class Series:
     time: np.ndarray  # [n], in samples of this series
     given: np.ndarray  # [n]: the number of the mode that the log names, or -1
     motion: np.ndarray  # [n, m]: the manoeuvre, in deviations
-    pace: np.ndarray  # [n, inputs]: how far each command is ahead of its recent values
+    pace: np.ndarray  # [n, c]: how far each command and GP input is ahead of its recent values
     places: np.ndarray  # [n, map variables], in widths of the ground; no columns without a map
 
     def __len__(self) -> int:
@@ -110,7 +110,7 @@ def series_of(problem: Problem, runs: Sequence[Samples], given: np.ndarray) -> S
         basis = Regressors.of(z[:, indices], _LENGTH * np.sqrt(len(indices)))
         regressors, scaled = basis(z[:, indices]), basis.scaled(z[:, indices])
         # A learnt term that hardly moved the state is hardly known, so its sample is scaled down.
-        weight = np.minimum(lever / max(float(np.sqrt(np.mean(lever**2))), 1e-300), 1.0)
+        weight = lever / max(float(np.sqrt(np.mean(lever**2))), 1e-300)
         counts = moving & np.isfinite(values) & (weight > _LEAST_WEIGHT)
         middle = float(np.median(values[counts])) if counts.any() else 0.0
         values, regressors = np.where(counts, values - middle, 0.0) * weight, regressors * weight[:, None]
@@ -153,7 +153,8 @@ def series_of(problem: Problem, runs: Sequence[Samples], given: np.ndarray) -> S
     places = _places(problem, z)
     travel = np.diff(places, axis=0, prepend=places[:1]) * (np.diff(run, prepend=0) == 0)[:, None]
     motion = _deviations(np.hstack([z[:, inputs], travel]))
-    pace = commands - np.mean([np.roll(commands, back, axis=0) for back in range(1, _ACTIVITY)], axis=0)
+    paced = np.hstack([commands, _deviations(z[:, inputs])])
+    pace = paced - np.mean([np.roll(paced, back, axis=0) for back in range(1, _ACTIVITY)], axis=0)
     return Series(tuple(channels), run, time, given, motion, pace, places)
 
 

@@ -111,7 +111,7 @@ def _overlap(data: Series, states: np.ndarray, rows: np.ndarray, second: np.ndar
 
 
 def _side_overlap(pace: np.ndarray, second: np.ndarray) -> float:
-    """The same for one threshold on a command's pace. Its size is no sign: turbulence raises that too."""
+    """The same for one threshold on a signal's pace. Its size is no sign: turbulence raises that too."""
     middle = (pace[second].mean() + pace[~second].mean()) / 2
     errors = _errors(pace > middle, second)
     return (2 * min(errors, 1 - errors)) ** 2
