@@ -82,8 +82,16 @@ def samples_from_log(problem: Problem, log: Log, mode: str | None = None) -> Sam
     rows = np.flatnonzero(log.usable)
     with np.errstate(all="ignore"):
         z, residual = residuals_along(problem, log.x, log.u, log.parameters if log.parameters.size else None)
-    z, residual = z[rows], residual[rows]
+    z, parameters = z[rows], parameters_of(problem, log)[rows]
+    residual, leverage = _with_leverage(problem, z, residual[rows], parameters)
     finite = _ordinary(residual) & _ordinary(z)
+    if len(rows) and (hidden := np.compress(~leverage.any(axis=0), problem.rates)).size:
+        x, u = z[:, : problem.nx], z[:, problem.nx : len(problem.variables)]
+        if _ordinary(problem.next_state(x, u, parameters)).any():
+            raise InputError(
+                f"{log.source}: no row shows the learnt term '{hidden[0]}': it moves no state, or only as "
+                "another of the residuals does. Log a run in which it acts."
+            )
     if len(rows) and not finite.any():
         raise InputError(
             f"{log.source}: the problem's dynamics give no finite next state on any row, the first at "
@@ -92,7 +100,7 @@ def samples_from_log(problem: Problem, log: Log, mode: str | None = None) -> Sam
     faults = {name: count for name, count in log.counts.items() if name not in ("rows", "pairs")}
     notes = [f"{name.replace('_', ' ')}: {count}" for name, count in faults.items() if count]
     if not finite.all():
-        notes.append(f"steps on which the dynamics are not finite: {np.count_nonzero(~finite)}")
+        notes.append(f"steps that show no residual, or are not finite: {np.count_nonzero(~finite)}")
     rows = rows[finite]
     return Samples(
         source=log.source,
@@ -106,7 +114,7 @@ def samples_from_log(problem: Problem, log: Log, mode: str | None = None) -> Sam
         warnings=log.notes,
         cues=log.cues[rows],
         intervals=getattr(log, "intervals", {}),
-        leverage=_leverage(problem, z[finite], parameters_of(problem, log)[rows]),
+        leverage=leverage[finite],
         log=log,
     )
 
@@ -124,19 +132,23 @@ def reread(problem: Problem, samples: Samples, u: np.ndarray | None = None) -> S
     rows = np.searchsorted(log.t, samples.t)
     with np.errstate(all="ignore"):
         z, residual = residuals_along(problem, log.x, log.u if u is None else u, parameters_of(problem, log))
-    z, residual = problem.wrap(z[rows]), residual[rows]
-    leverage = _leverage(problem, z, parameters_of(problem, log)[rows])
-    changed = replace(samples, z=z, residual=residual, leverage=leverage)
+    z = z[rows]
+    residual, leverage = _with_leverage(problem, z, residual[rows], parameters_of(problem, log)[rows])
+    changed = replace(samples, z=problem.wrap(z), residual=residual, leverage=leverage)
     return changed.take(np.flatnonzero(_ordinary(residual) & _ordinary(z)))
 
 
-def _leverage(problem: Problem, z: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+def _with_leverage(
+    problem: Problem, z: np.ndarray, residual: np.ndarray, parameters: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A term that a row cannot show gets the residual 0 there, so that the row still serves the others."""
     if all(rate in problem.states for rate in problem.rates):
-        return np.full((len(z), len(problem.rates)), problem.dt)
+        return residual, np.full(residual.shape, problem.dt)
     arguments = inversion(problem).sx_in()
-    leverage = ca.Function("leverage", arguments[:3], [ca.densify(inversion(problem)(*arguments)[1])])
+    function = ca.Function("leverage", arguments[:3], [ca.densify(inversion(problem)(*arguments)[1])])
     x, u = z[:, : problem.nx], z[:, problem.nx : len(problem.variables)]
-    return np.nan_to_num(rowwise(leverage, x, u, parameters), posinf=0.0)
+    leverage = np.nan_to_num(rowwise(function, x, u, parameters), posinf=0.0)
+    return np.where((leverage == 0) & leverage.any(axis=1, keepdims=True), 0.0, residual), leverage
 
 
 def _ordinary(values: np.ndarray) -> np.ndarray:

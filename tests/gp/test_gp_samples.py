@@ -87,3 +87,16 @@ def test_a_table_is_read_in_the_problems_encoding(cart, tmp_path):
     (tmp_path / "table.csv").write_bytes("v,residual,mode\n1,2,лёд\n3,4,снег\n".encode("cp1251"))
     samples = read_samples(cart(log=LogFormat(encoding="cp1251")), tmp_path / "table.csv")
     assert samples.modes.tolist() == ["лёд", "снег"]
+
+
+def test_a_row_that_cannot_show_one_term_still_serves_the_other_rates(cart):
+    problem = cart(
+        dynamics=lambda x, u, *, learnt: ca.vertcat(x[1], u[0] * (1 + learnt["gain"])),
+        residuals={"p": ["v"], "gain": ["v"]},
+    )
+    log = {"t": [0, 0.1, 0.2], "p": [0, 0.05, 0.1], "v": [0, 0, 0.3], "a": [0, 2, 0], "b": [0, 0, 0]}
+    samples = read_samples(problem, log)
+    assert samples.residual == pytest.approx(np.array([[0.5, 0.0], [0.5, 0.5]]))
+    assert samples.leverage == pytest.approx(np.array([[0.1, 0.0], [0.1, 0.2]]))
+    with pytest.raises(InputError, match="no row shows the learnt term 'gain'"):
+        read_samples(problem, log | {"a": [0, 0, 0]})
