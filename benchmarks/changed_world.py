@@ -11,7 +11,7 @@ import study_common as common
 
 from hgpmpc.sim import Scenario
 
-GOALS = {2: 100, 3: 36, 4: 60, 6: 45}
+GOALS = {2: 43, 3: 30, 4: 41, 5: 41, 6: 38}
 ROWS: dict[str, dict[str, Any]] = {
     "Default": {},
     "Without the correction in flight": {"correction": False},

@@ -26,6 +26,7 @@ from .disturbance import Disturbance, estimate_noise
 from .evidence import Evidence
 from .linear import noisy_rows, stage_derivatives, stage_push
 from .modes import Belief, Residual, exact_gps, mixture
+from .penalties import Scales, penalties
 from .response import response
 from .risk import Risk, shrunk
 from .terminal import terminal_shift, unallowed
@@ -33,7 +34,7 @@ from .terminal import terminal_shift, unallowed
 
 @dataclass(frozen=True, eq=False)
 class Posed:
-    """A step's problem, and what went into it. The penalties and the damping are the solver's to set."""
+    """A step's problem, and what went into it. The penalties are left to `Step.penalties`."""
 
     data: StageData
     modes: NDArray[np.integer]
@@ -158,6 +159,10 @@ class Step:
         )
         unknown, share = self._evidence.unknown > 0.5, float(self._evidence.guard.share.min(initial=1.0))
         return Posed(data, modes, deviations[:, problem.nu :], squeezed, unknown, share)
+
+    def penalties(self, scales: Scales, cost: float) -> Array:
+        """The soft limits' penalties, [N + 1, rows], about a plan of that cost."""
+        return penalties(self.problem, scales, cost, self._noisy & self._shrinks)
 
     def record(self, u: ArrayLike, solved: bool = True) -> None:
         """Take note of the input that was returned. `solved` is false if it came from an older plan."""

@@ -11,6 +11,7 @@ from ..model import Model
 from ..problem import Problem
 from .definition import Posed, Step
 from .modes import Residual
+from .penalties import Scales, plan_cost
 
 
 class Shadow:
@@ -30,6 +31,7 @@ class Shadow:
         self.errors: dict[str, float] = {}
         """The largest so far of each part of the problem, relative to its size or standard deviation."""
         self._plans: list[Array] = []
+        self._warm = False
         controller.set_map(self._map)
         self.reset()
 
@@ -63,11 +65,14 @@ class Shadow:
             for z in self._plans or [np.hstack([reference[0], np.zeros((N + 1, user.nu))])]:
                 self.posed = self.numpy.pose(reference, (z[:, : problem.nx], z[:, problem.nx :]), inset)
             self._compare(result)
+            if self._plans and self._warm:
+                self._compare_penalties(reference[0])
         self.numpy.record(result.u, usable)
         return result
 
     def _map(self, points: Array) -> ArrayLike:
         if self.controller._read("posing")[0]:
+            self._warm = bool(self.controller._read("warm")[0])
             self._plans.append(self.controller._read("plan").reshape(self.numpy.problem.horizon + 1, -1))
         return self.numpy.map(np.asarray(points, dtype=float))
 
@@ -76,6 +81,17 @@ class Shadow:
         values = np.resize(features, (modes, 2 * rates + len(features)))
         self.controller._instance.call("read", b"gps", values.ctypes.data)
         return Residual(*np.hsplit(values, [rates, 2 * rates]))
+
+    def _compare_penalties(self, x_ref: Array) -> None:
+        assert self.posed is not None
+        problem, read = self.numpy.problem, self.controller._read
+        # The first plan is costed before the terminal reference has moved.
+        data = self.posed.data if len(self._plans) > 1 else dataclasses.replace(self.posed.data, x_ref=x_ref)
+        xs, us = np.hsplit(self._plans[-1], [problem.nx])
+        scales = Scales(read("curvature"), float(read("typical_cost")[0]), read("raised"))
+        ours = self.numpy.penalties(scales, plan_cost(data, xs, us[:-1]))
+        errors = np.abs(self.controller.stage_data().penalties / ours - 1)[:, problem.rows.has_state]
+        self.errors["penalties"] = max(float(errors.max(initial=0.0)), self.errors.get("penalties", 0.0))
 
     def _compare(self, result: StepResult) -> None:
         assert self.posed is not None
@@ -99,4 +115,4 @@ class Shadow:
         found["modes"] = float((self.posed.modes != result.modes).mean())
         found["unknown_mode"] = float(self.posed.unknown_mode != result.unknown_mode)
         found["learnt_share"] = abs(self.posed.learnt_share - result.learnt_share)
-        self.errors = {name: max(error, self.errors.get(name, 0.0)) for name, error in found.items()}
+        self.errors |= {name: max(error, self.errors.get(name, 0.0)) for name, error in found.items()}

@@ -90,6 +90,7 @@ def test_the_c_poses_the_specified_problem_in_every_example(name, model_of, cont
     shadow = Shadow(controller_of(model), model)
     results = fly(shadow)
     assert_agrees(shadow)
+    assert "penalties" in shadow.errors
     assert {result.modes[0] for result in results} == {0, 1}
     assert any(result.unknown_mode for result in results)
 
