@@ -30,19 +30,22 @@ def test_the_examples_modes_are_those_that_gave_the_authors_samples(shared, exam
     assert np.std(scores) == pytest.approx(1, abs=0.15)
 
 
-def test_run_3_costs_a_fifth_of_the_nominal_controllers(shared, tmp_path):
+def test_the_study_costs_what_is_published(shared, tmp_path):
     problem, scenario = load_scenario(example_file("quad2d"))
     data = shared / "data/paper"
     model, _ = fit(problem, [read_samples(problem, data / "quad2d-residuals.csv")])
     export(model, tmp_path / "out")
+    survey, figure8 = (read_reference(data / f"quad2d-{name}.csv", problem) for name in ("survey", "figure8"))
     runs = [
-        replace(run, reference=read_reference(data / f"quad2d-{name}.csv", problem), steps=steps)
-        for run, (name, steps) in zip(
-            scenario.runs, [("survey", 100), ("figure8", 160), ("figure8", 160)], strict=False
-        )
+        replace(run, reference=survey, steps=100)
+        if run.survey
+        else replace(run, reference=figure8, steps=160)
+        for run in scenario.runs
     ]
-    third = [
-        fly_setup(Setup(model, tmp_path / "out", Scenario(runs)), Choice(), seed).runs[2] for seed in range(3)
+    flown = [
+        fly_setup(Setup(model, tmp_path / "out", Scenario(runs)), Choice(), seed).runs for seed in range(3)
     ]
-    assert np.mean([run.flight.cost for run in third]) <= 45
-    assert np.mean([run.nominal.cost for run in third]) == pytest.approx(216, rel=0.06)
+    costs = np.mean([[result.flight.cost for result in study[1:]] for study in flown], axis=0)
+    # The means in docs/study.md, and about three standard errors of a mean over three seeds.
+    np.testing.assert_array_less(costs, [47, 31.5, 45, 42, 40])
+    assert np.mean([study[2].nominal.cost for study in flown]) == pytest.approx(216, rel=0.06)

@@ -304,4 +304,6 @@ def test_demo(tmp_path):
     assert Controller.load(code).manifest.name == "quad2d"
     runs = json.loads((report.parent / "results.json").read_text())["seeds"][0]["runs"]
     assert [run["steps"] for run in runs] == [100] + [160] * 5
-    assert all(run["cost"] < 0.5 * run["nominal_cost"] for run in runs[1:])
+    shares = [run["cost"] / run["nominal_cost"] for run in runs[1:]]
+    np.testing.assert_array_less(shares, [0.3, 0.13, 0.33, 0.15, 0.15])  # the map is new in runs 2 and 4
+    assert runs[-1]["map_accuracy"] > 0.87
