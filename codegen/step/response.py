@@ -65,8 +65,7 @@ def response(model: Model) -> Response:
         loop = _Loop(model, problem)
         with np.errstate(all="ignore"):
             for n, row in enumerate(problem.rows.matrix[:, : problem.nx]):
-                stages[n] = loop.stages(row)
-                growth[n] = loop.growth(row, stages[n])
+                stages[n], growth[n] = loop.growth(row, loop.stages(row))
     return Response(stages, growth)
 
 
@@ -137,14 +136,19 @@ class _Loop:
         reached = np.flatnonzero(np.array(self.open_loop) @ row @ row >= variance)
         return max(int(reached[0]), FEWEST_STAGES) if len(reached) else NEVER
 
-    def growth(self, row: Array, stage: int) -> float:
+    def growth(self, row: Array, stage: int) -> tuple[int, float]:
+        """The stage and the factor. An open loop that grows no faster than that is followed throughout."""
         last = min(self.problem.horizon, self.problem.controller.margin_stages)
         if stage >= last:
-            return 1.0
+            return NEVER, 1.0
         now, later = (row @ self.open_loop[k] @ row for k in (stage, last))
         estimate = (row @ np.linalg.matrix_power(self.A, stage)) ** 2 @ np.diag(self.estimate)
-        ratio = np.fmin(later, estimate + LATER_GROWTH**2 * (now - estimate)) / now
-        return float(np.fmax(ratio, 1) ** (0.5 / (last - stage)))
+        most = estimate + LATER_GROWTH**2 * (now - estimate)
+        return (
+            (NEVER, 1.0)
+            if later <= most
+            else (stage, float(np.fmax(most / now, 1) ** (0.5 / (last - stage))))
+        )
 
     def _closed(self, row: Array, weight: float) -> tuple[Array, float]:
         """With a further weight on the row: the lasting covariance of z, and the most of an input's room."""
