@@ -70,7 +70,7 @@ def problem_header(problem):
         f"#define PUBLIC(call) {problem.name}_##call",
         f"#define OPTIONS {problem.name}_options_t",
         f"enum {{ LIMITS = {len(problem.limits)}, DELAYED = {int(problem.delay > 0)} }};",
-        f"enum {{ DEFAULT_ITERATIONS = {problem.controller.max_iterations} }};",
+        f"enum {{ DEFAULT_ITERATIONS = {min(problem.controller.max_iterations, 200)} }};",
         "int judge_model(const double **in, double **out, long long *, double *, int);",
     ]
     for name, values in arrays.items():

@@ -14,13 +14,13 @@ class Status(IntEnum):
     """How a step ended. The values are those of the C enumeration. The input is always within its limits."""
 
     OK = 0
-    """Solved, and the plan keeps every limit with its margin."""
+    """Solved to an optimality of 1e-3, and the plan keeps every limit with its margin."""
     MARGIN_UNMET = 1
     """Solved, and the plan keeps every limit, but not every margin: the probability is not promised."""
     LIMIT_UNMET = 2
     """Solved, but the state or the plan is outside a limit."""
     OUT_OF_BUDGET = 3
-    """The iteration cap was reached; the input is the best found."""
+    """Not solved in time; the input is the best found, and no worse than the last plan's."""
     BAD_INPUT = 4
     """An argument was not finite or absurdly large; the input comes from the last good plan."""
     NUMERICAL_FAILURE = 5

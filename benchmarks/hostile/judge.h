@@ -12,7 +12,7 @@ typedef struct {
 } judged_t;
 
 static judged_t stages[N + 1];
-static double prices[NC];   /* of a unit of violation */
+static double prices[N + 1][NC]; /* of a unit of violation */
 static double face[NC][WW]; /* a constraint's value is face . w */
 
 static int place(int i) { return i < NX ? i : i + NU; } /* of z[i] in w */
@@ -71,7 +71,7 @@ static double objective(const controller_t *c, double forgiven) {
         sum += tracking(c, k, g, H);
         for (int side = 0; side < SIDES; side++)
             if (applies(c, k, side))
-                sum += prices[side % NC] *
+                sum += prices[k][side % NC] *
                        fmax(0, overshoot(c, k, side, stages[k].w) - forgiven * c->tolerance[side % NC]);
     }
     return sum;
@@ -150,7 +150,7 @@ static double least_cost(const controller_t *c, double first_cost, double accura
     for (int k = 0; k <= N; k++) memset(stages[k].weight, 0, sizeof stages[k].weight);
     for (int k = 0; k <= N; k++) memset(stages[k].target, 0, sizeof stages[k].target);
     EACH_SIDE {
-        const double price = prices[i % NC], over = overshoot(c, k, i, s->w), unit = mu / price;
+        const double price = prices[k][i % NC], over = overshoot(c, k, i, s->w), unit = mu / price;
         s->slack[i] = fmax(-over, 0) + unit + sqrt(mu / c->curvature[i % NC]);
         s->force[i] = fmin(mu / s->slack[i], price / 2);
         s->excess[i] = fmax(over, 0) + 2 * unit;
@@ -158,20 +158,20 @@ static double least_cost(const controller_t *c, double first_cost, double accura
     for (int iteration = 0; iteration < 200; iteration++) {
         double length = 1, products = 0;
         EACH_SIDE {
-            const double spare = prices[i % NC] - s->force[i];
+            const double spare = prices[k][i % NC] - s->force[i];
             s->weight[i] = 1 / (s->excess[i] / spare + s->slack[i] / s->force[i]);
             s->target[i] = mu / spare - mu / s->force[i] - overshoot(c, k, i, s->w) - s->force[i] / s->weight[i];
         }
         newton(c);
         for (int moving = 0; moving < 2; moving++) EACH_SIDE {
-            const double spare = prices[i % NC] - s->force[i];
+            const double spare = prices[k][i % NC] - s->force[i];
             const double change = (i < NC ? 1 : -1) * dot(face[i % NC], s->change, WW);
             const double force = s->weight[i] * (change - s->target[i]) - s->force[i];
             const double slack = (mu - s->slack[i] * force) / s->force[i] - s->slack[i];
             const double excess = (mu + s->excess[i] * force) / spare - s->excess[i];
             if (moving) {
                 s->force[i] += length * force, s->slack[i] += length * slack, s->excess[i] += length * excess;
-                products += s->slack[i] * s->force[i] + s->excess[i] * (prices[i % NC] - s->force[i]);
+                products += s->slack[i] * s->force[i] + s->excess[i] * (prices[k][i % NC] - s->force[i]);
             } else {
                 const double fastest = fmax(fmax(-force / s->force[i], force / spare),
                                             fmax(-slack / s->slack[i], -excess / s->excess[i]));
@@ -191,7 +191,8 @@ static double least_cost(const controller_t *c, double first_cost, double accura
 static int raise_hard_prices(const controller_t *c, double factor) {
     int left = 0;
     EACH_SIDE left |= i % NC < NU && !(overshoot(c, k, i, s->w) <= c->tolerance[i % NC]);
-    for (int j = 0; left && j < NU; j++) prices[j] *= factor;
+    for (int k = 0; left && k <= N; k++)
+        for (int j = 0; j < NU; j++) prices[k][j] *= factor;
     return left;
 }
 
@@ -199,9 +200,9 @@ static int raise_hard_prices(const controller_t *c, double factor) {
  * nonlinear model, as a cost. */
 static double load_plan(const controller_t *c, const real *x_plan, const real *u_plan) {
     double strayed = 0;
-    for (int j = 0; j < NC; j++) prices[j] = c->price[j];
     for (int k = 0; k <= N; k++) {
         double *w = stages[k].w;
+        for (int j = 0; j < NC; j++) prices[k][j] = price_at(c, k, j);
         for (int i = 0; i < NX; i++) w[i] = x_plan[k * NX + i];
         for (int i = 0; i < NU; i++)
             w[NX + i] = u_plan[(k ? k - 1 : 0) * NU + i], w[WX + i] = k < N ? u_plan[k * NU + i] : 0;

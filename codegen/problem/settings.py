@@ -18,7 +18,7 @@ class ControllerSettings:
     slope: bool = True
     """Linearise the GP mean inside the solver instead of holding it fixed."""
     correction: bool = True
-    """Override the map where the residuals seen in flight contradict it, and detect unknown modes."""
+    """Use the residuals seen in flight: override the map, track gusts and drift, flag unknown modes."""
     doubt: bool = True
     """Plan and shrink for the mixture of modes instead of the most likely one."""
     shrink: bool = True
@@ -30,13 +30,16 @@ class ControllerSettings:
     along_reference: bool = False
     """Evaluate modes, GPs and margins along the reference instead of the last plan."""
     margin_stages: int = 19
-    """Margins grow for this many stages and then stay as they are."""
+    """Margins grow for at most this many stages."""
     sqp_iterations: int = 1
-    """Linearisations per step. Above 1, the step stops early once it has converged."""
+    """Above 1, a solved step goes on for up to this many linearisations, to converge to `tolerance`."""
     max_iterations: int = 2000
-    """The work that a step may spend for each of its `sqp_iterations`, in active-set iterations."""
+    """The work that a step may spend for each of its `sqp_iterations`, in active-set iterations.
+
+    The default is for solving. Where a step must end in time, choose one that fits.
+    """
     penalty: float = 3.0
-    """The price of breaking a state limit, relative to the pull that the whole cost could exert on it."""
+    """The first price of breaking a limit, relative to the whole cost's pull on it. It rises as needed."""
     tolerance: float = 0.0
     """Solver tolerance, relative to each variable's scale; 0 picks one for the precision."""
     feedback: bool = False

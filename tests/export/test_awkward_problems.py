@@ -68,7 +68,7 @@ def test_a_limit_that_is_nonlinear_in_the_input_holds_whenever_a_step_is_ok(expo
     }
     problem = Problem(**CART | heating)
     controller = Controller.load(exported(problem, "single"))
-    for iterations in (1, 20):
+    for iterations in (20, 1):
         controller.reset()
         controller.configure(sqp_iterations=iterations)
         states, statuses = run(problem, controller, [0, 0], [1, 0])

@@ -47,12 +47,13 @@ def test_quad2d_flies_as_on_the_host_and_within_its_budgets(exported, cross_tool
         assert fly(quad2d.problem, target, *flight).cost == pytest.approx(
             fly(quad2d.problem, host, *flight).cost, rel=0.01
         )
+        lap = target.report()
         for x in np.random.default_rng(0).uniform(-4, 4, (40, 6)):
             target.step(x, np.full(6, 20.0))
         assert target.step(np.full(6, np.nan), np.zeros(6)).status == Status.BAD_INPUT
         report = target.report()
-    assert report.flash <= 96 * KIB and report.ram <= 24 * KIB and report.stack <= 2 * KIB
-    assert report.instructions_median <= 300_000 and report.instructions_worst <= 1_600_000
+    assert report.flash <= 92 * KIB and report.ram <= 24 * KIB and report.stack <= 2 * KIB
+    assert lap.instructions_median <= 90_000 and report.instructions_worst <= 1_600_000
 
 
 def test_another_problem_in_double_precision_on_the_m7(models, cross_tools, tmp_path):

@@ -138,8 +138,5 @@ def test_too_small_a_budget_is_not_called_solved(trial):
 
 def test_a_state_that_breaks_the_model_is_not_called_solved(trial):
     trial.steps(5)
-    assert (
-        trial.step(x=np.full_like(trial.x, 1e4) * [1e7, 1, *[1e7] * (len(trial.x) - 2)]).status
-        >= Status.LIMIT_UNMET
-    )
+    assert not trial.step(x=np.full_like(trial.x, 1e4) * [1e7, 1, *[1e7] * (len(trial.x) - 2)]).status.solved
     assert trial.step().status == Status.OK
