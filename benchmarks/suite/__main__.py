@@ -53,10 +53,10 @@ def _recover(name: str, flags: argparse.Namespace, scratch: str) -> bool:
         for seed, case in enumerate(cases)
         if not recovery.recovered(case, fly(case, generated(controller, statuses)))
     ]
-    print(f"{name}: {len(cases) - len(failed)} of {len(cases)} recover; {dict(statuses)}", flush=True)
+    print(f"{name}: of {len(cases)} seeds, {failed or 'none'} fail; {dict(statuses)}", flush=True)
     lost = [seed for seed in failed if recovery.recovered(cases[seed], fly(cases[seed], ipopt(cases[seed])))]
     if failed:
-        print(f"{name}: the seeds {failed} fail, and IPOPT recovers from {lost or 'none'}")
+        print(f"{name}: IPOPT recovers from {lost or 'none'}")
     return not lost
 
 

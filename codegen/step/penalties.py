@@ -10,7 +10,7 @@ from ..problem import Problem
 
 COST_FLOOR = 0.01
 """Of the typical cost: a plan that costs less counts as this much. It is the solver's FLOOR."""
-NEAR_SURCHARGE = 10.0
+NEAR_SURCHARGE = 2.0
 """On the first stage's margins, falling with the square of the stage. It is the solver's NEAR_PRICE."""
 
 
