@@ -22,7 +22,7 @@ from ...codegen.step import Step
 from ...codegen.step.arguments import aligned_plan
 from ...runtime.errors import InputError
 from ...runtime.result import Array, StageData, Status, StepResult
-from ..scenario.schedule import with_parameters
+from ..scenario.schedule import with_fixed, with_parameters
 from .bonmin import TIME_LIMIT
 from .regions import ModeMap
 from .scaling import typical_scales
@@ -80,9 +80,7 @@ class ReferenceController(ABC):
         problem, names = self.problem, list(self.problem.parameters)
         table = with_parameters(self._parameters, names, problem.varying, parameters)
         if not parameters.keys() <= set(problem.varying):
-            fixed = {n: value for n, value in zip(names, table[0], strict=True) if n not in problem.varying}
-            changed = problem.replace(parameters=problem.parameters | fixed)
-            self._terminal_weight = regulator(expand(changed)).terminal_weight
+            self._terminal_weight = regulator(expand(with_fixed(problem, table[0]))).terminal_weight
         self._parameters = table
 
     def stage_data(self) -> StageData:

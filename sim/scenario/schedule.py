@@ -49,6 +49,13 @@ def with_parameters(
     return table
 
 
+def with_fixed(problem: Problem, values: np.ndarray) -> Problem:
+    """The problem whose parameters that do not vary have these values; the very same if they have already."""
+    given = zip(problem.parameters, values.tolist(), strict=True)
+    parameters = problem.parameters | {name: value for name, value in given if name not in problem.varying}
+    return problem if parameters == problem.parameters else problem.replace(parameters=parameters)
+
+
 class Schedule:
     """Tells a controller and a plant the parameters. Only a varying one is known to the controller ahead."""
 

@@ -7,11 +7,11 @@ from itertools import islice
 import numpy as np
 
 from ...codegen import step as specification
-from ...codegen.problem.expansion import expand
 from ...codegen.problem.trim import regulator
 from ...codegen.step.margins import even_quantile
 from ...codegen.step.shadow import Shadow
 from ...runtime.result import Array, StageData, Status, StepResult
+from ..scenario.schedule import with_fixed
 from .episodes import Episode, Step, replay, set_parameters, spread_over
 from .findings import Finding, skipped, worst_of
 from .subject import Subject
@@ -62,10 +62,13 @@ def _in_flight(subject: Subject, episodes: Sequence[Episode], count: int) -> dic
     if subject.manifest.version < 2:
         return {}
     controller, errors = subject.controller(), []
-    shadow = Shadow(controller, subject.model)
+    problem = with_fixed(subject.problem, episodes[0].flight.parameters[0])
+    shadow = Shadow(controller, subject.model, problem)
     if subject.onnx_map is not None:
         shadow.numpy.map = subject.onnx_map
-    for _ in islice(replay(subject.problem, controller, episodes, shadow), count):
+    for step in islice(replay(subject.problem, controller, episodes, shadow), count):
+        if with_fixed(problem, step.parameters[0]) is not problem:  # the trim point has moved
+            break
         errors += [shadow.errors] if shadow.errors else []
         shadow.errors = {}
     return {
@@ -87,12 +90,14 @@ class _UnderThePaper:
             controller.configure(**options, sqp_iterations=1, max_iterations=1)
         self._bare.configure(shrink=False)
         settings = dataclasses.replace(subject.problem.controller, **options)
-        self._numpy = specification.Step(subject.model, settings=settings)
-        if on_board and subject.problem.rates:  # their own error has another check
-            self._numpy.gps = subject.each_mode
+        self._numpy, self._on_board = specification.Step(subject.model, settings=settings), on_board
 
     def compare(self, x: Array, parameters: Array, call: Callable[..., StepResult]) -> None:
         subject, numpy = self.subject, self._numpy
+        if (problem := with_fixed(numpy.user, parameters[0])) is not numpy.user:
+            numpy = self._numpy = specification.Step(subject.model, problem)
+        if self._on_board and problem.rates:  # their own error has another check
+            numpy.gps = subject.each_mode
         for controller in (self._bare, self._shrunk):
             set_parameters(subject.problem, controller, parameters, np.ones(parameters.shape[1], bool))
             controller.reset()
@@ -104,7 +109,7 @@ class _UnderThePaper:
         numpy.reset()
         numpy.observe(x, None, parameters)
         posed = numpy.pose((data.x_ref, data.u_ref), inset=self._inset(self._bare.stage_data()))
-        found = self._model_errors(result, data, posed.data, parameters) | self._limit_errors(data, posed)
+        found = self._model_errors(result, data, posed.data) | self._limit_errors(data, posed)
         for part, error in found.items():
             self.errors[part] = np.maximum(self.errors.get(part, 0.0), error)
 
@@ -127,20 +132,11 @@ class _UnderThePaper:
             excess = np.abs(found - wanted) - rounding
             return float(np.max(np.where((found == wanted) | (excess <= 0), 0.0, excess / size), initial=0.0))
 
-    def _model_errors(
-        self, result: StepResult, data: StageData, wanted: StageData, parameters: Array
-    ) -> dict[str, float]:
+    def _model_errors(self, result: StepResult, data: StageData, wanted: StageData) -> dict[str, float]:
         subject, problem, stages = self.subject, self.subject.problem, np.arange(len(data.u_ref))
         largest = np.abs(np.atleast_2d(wanted.parameters)).max(axis=0)
         errors = {"the parameters": self._relative(data.parameters, wanted.parameters, largest)}
-        weights = {"Q": wanted.Q, "R": wanted.R, "P": wanted.P}
-        fixed = {
-            n: v for n, v in zip(problem.parameters, parameters[0], strict=True) if n not in problem.varying
-        }
-        if not fixed.items() <= problem.parameters.items():
-            changed = problem.replace(parameters=problem.parameters | fixed)
-            weights["P"] = regulator(expand(changed)).terminal_weight
-        for name, weight in weights.items():
+        for name, weight in (("Q", wanted.Q), ("R", wanted.R), ("P", wanted.P)):
             sizes = np.sqrt(np.diag(weight) + np.finfo(subject.real).eps * np.diag(weight).max())
             errors[f"the weight {name}"] = self._relative(getattr(data, name), weight, np.outer(sizes, sizes))
 
