@@ -27,6 +27,7 @@ _FEWEST_LEFT = 10  # samples of a mode, without which a piece is not held out
 _RESIDUAL_SHARES = (1.0, 0.5, 0.25, 0.1)
 _CUE_WEIGHTS = (1.0, 0.5, 0.25, 0.12, 0.06)  # of what their correlation in time leaves
 _STAY_WORTHS = (None, 300.0, 100.0, 50.0, 30.0, 20.0, 12.0, 8.0, 5.0, 3.0, 2.0, 1.0, 0.5)
+_FLAWLESS = 0.05  # the mean log loss under which the held-out runs show no lasting error
 _USUAL_STAY = 100  # samples
 _LASTING_ERROR = 0.02  # the probability below which `_weights` leaves an error to `_stay_worth`
 _BETTER = 0.002  # of the mean log loss: what a more cautious setting must gain
@@ -298,7 +299,7 @@ def _cue_correlation(trials: list[_Trial]) -> float:
 def _stay_worth(
     trials: list[_Trial], calibration: Calibration
 ) -> tuple[float | None, np.ndarray, np.ndarray, np.ndarray]:
-    """The worth with the least log loss; and which samples are then right, above 0.99, and named rightly."""
+    """The worth, by log loss; and which samples are then right, above 0.99, and named rightly."""
     found, known = [], []
     for trial in trials:
         model = trial.model.replace(recogniser=replace(recogniser_of(trial.model), calibration=calibration))
@@ -310,7 +311,14 @@ def _stay_worth(
         known.append(labels.known[judged])
     truth = np.concatenate([trial.piece.truth[trial.piece.truth >= 0] for trial in trials])
     probabilities = np.concatenate(found, axis=1)
-    best = _first_good(-np.log(probabilities[:, np.arange(len(truth)), truth] + 1e-9).mean(axis=1))
+    losses = -np.log(probabilities[:, np.arange(len(truth)), truth] + 1e-9)
+    best = _first_good(losses.mean(axis=1))
+    # A few runs seldom hold the rare one that misleads. So take the most modest worth that they cannot tell
+    # from the best: the rule of one standard error.
+    sizes = [len(own) for own in known]
+    excess = np.add.reduceat(losses - losses[best], np.cumsum([0, *sizes[:-1]]), axis=1)
+    if losses[best].mean() > _FLAWLESS:
+        best = int(np.flatnonzero(excess.mean(axis=1) <= excess.std(axis=1) / np.sqrt(len(sizes)))[-1])
     right = probabilities[best].argmax(axis=1) == truth
     return _STAY_WORTHS[best], right, probabilities[best].max(axis=1) > 0.99, right & np.concatenate(known)
 
