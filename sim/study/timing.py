@@ -79,7 +79,10 @@ class BenchReport:
 def calls_of(flight: Flight) -> list[Call]:
     """The calls that a controller got during a flight."""
     horizon = flight.problem.horizon
-    return [Call(flight.x[k], *flight.reference.window(k, horizon), cold=k == 0) for k in range(flight.steps)]
+    return [
+        Call(flight.measured[k], *flight.reference.window(k, horizon), cold=k == 0)
+        for k in range(flight.steps)
+    ]
 
 
 def replay(controller: Controller, call: Call) -> StepResult:
@@ -222,7 +225,7 @@ def _reference(
     for index in range(controller.manifest.track_length):
         controller.track(rows[-1][: problem.nx], index)
         data = controller.stage_data()
-        rows.append(np.concatenate([data.x_ref[0], data.u_ref[0]]))
+        rows.append(np.concatenate([data.x_ref[0, : problem.nx], data.u_ref[0]]))
     return "closed loop along the compiled-in reference", Reference(
         *np.hsplit(np.array(rows[1:]), [problem.nx])
     )
