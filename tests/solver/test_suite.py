@@ -46,7 +46,7 @@ def test_quad3d_comes_back_upright_from_far_outside(budget, controller_for):
     far = replace(recovery.quad3d(0), start=[15, 0, 1.2, 0, 0, 0, 0, 0, 0])
     controller = controller_for(far.problem)
     controller.configure(max_iterations=budget)
-    for case in far, *map(recovery.quad3d, range(4)):
+    for case in far, *map(recovery.quad3d, range(0, 8, 2)):
         run = fly(case, generated(controller))
         assert recovery.recovered(case, run)
         assert np.abs(run.x[:, 6:8]).max() < 0.9 and run.x[:, 2].min() > min(run.x[0, 2] - 0.3, 0.1)
