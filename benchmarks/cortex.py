@@ -37,13 +37,15 @@ def provoke(controller, problem, steps):
         x = problem.next_state(x[None], u[None])[0]
 
 
-def measure(name, target, folder, quick):
+def measure(name, target, folder, quick, max_iterations=None):
     problem, scenario = scenario_of(name)
     run = scenario.runs[1]
     flight = run.plant, run.resolve(problem), 60 if quick else None
     host = Controller.load(folder)
     host.set_map(None)
     with EmulatedController(folder, target) as controller:
+        if max_iterations:
+            controller.configure(max_iterations=max_iterations)
         gap = abs(fly(problem, controller, *flight).cost / fly(problem, host, *flight).cost - 1)
         flown = controller.report()
         provoke(controller, problem, 100 if quick else 1000)
@@ -56,13 +58,15 @@ def main():
     parser.add_argument(
         "--folder", type=Path, help="keep the models and exports here, and use its models again"
     )
+    parser.add_argument("--target", choices=TARGETS, help="only this one")
+    parser.add_argument("--max-iterations", type=int, help="on the target; the host keeps the example's")
     flags = parser.parse_args()
     rows, missed = [], []
     with work_folder(flags.folder) as folder:
         for name, budget in BUDGETS.items():
             export(learnt_model(name, folder), folder / name)
-            for target in TARGETS[: 1 if flags.quick else None]:
-                flown, provoked, gap = measure(name, target, folder / name, flags.quick)
+            for target in [flags.target] if flags.target else TARGETS[: 1 if flags.quick else None]:
+                flown, provoked, gap = measure(name, target, folder / name, flags.quick, flags.max_iterations)
                 sizes = flown.flash, flown.ram, provoked.stack
                 counts = flown.instructions_median, flown.instructions_worst, provoked.instructions_worst
                 cells = *(f"{size / KIB:.1f}" for size in sizes), *(f"{count:,}" for count in counts)
