@@ -83,11 +83,10 @@ def check_at_trim(model: Model) -> list[str]:
     found = _empty_sets(
         problem, response(model).applied(deviations, problem.controller.margin_stages), places
     )
-    if found or is_unstable(problem):  # its covariance in open loop means nothing
+    if is_unstable(problem):  # its covariance in open loop means nothing
         return found
-    return _empty_sets(
-        problem, deviations, [f"{place}, should `correction` be turned off" for place in places]
-    )
+    when = "or later with `correction`" if found else "should `correction` be turned off"
+    return _empty_sets(problem, deviations, [f"{place}, {when}" for place in places]) or found
 
 
 def _empty_sets(problem: Problem, deviations: Array, places: list[str]) -> list[str]:
