@@ -16,7 +16,7 @@ KIB = 1024
 # On the Cortex-M4F: flash, RAM and stack in bytes, then instructions at the median and at worst.
 BUDGETS = {
     "quad2d": (92 * KIB, 24 * KIB, 2 * KIB, 90_000, 1_600_000),
-    "quad3d": (192 * KIB, 28 * KIB, 2 * KIB, 800_000, 1_600_000),
+    "quad3d": (152 * KIB, 28 * KIB, 2 * KIB, 235_000, 1_600_000),
 }
 COST_GAP = 0.01
 

@@ -41,7 +41,7 @@ def test_a_unicycle_parks_straight_to_its_side(controller_for):
     )
 
 
-@pytest.mark.parametrize("budget", [6, 24, 2000])
+@pytest.mark.parametrize("budget", [6, 20, 2000])
 def test_quad3d_comes_back_upright_from_far_outside(budget, controller_for):
     far = replace(recovery.quad3d(0), start=[15, 0, 1.2, 0, 0, 0, 0, 0, 0])
     controller = controller_for(far.problem)

@@ -57,7 +57,7 @@ problem = Problem(
     residuals={"vx": ["vx"], "vy": ["vy"], "vz": ["vz"]},  # drag follows the air speed along each axis
     map_over=["x", "y"],
     probability=0.99,
-    controller=ControllerSettings(max_iterations=24),  # as much as a Crazyflie has time for
+    controller=ControllerSettings(max_iterations=20),  # as much as a Crazyflie has time for
 )
 
 # The rest is the simulated world. Only `hgpmpc sim` uses it; the controller never sees it.
