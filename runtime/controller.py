@@ -4,7 +4,7 @@ import ctypes
 import hashlib
 import operator
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -16,15 +16,14 @@ from . import library
 from .arguments import fill, merged_into, numbers
 from .errors import InputError
 from .manifest import MAP_FILE, Manifest
-from .onnx_map import MapFunction, OnnxMap, open_map
+from .map_callback import as_callback
+from .onnx_map import MapFunction, open_map
 from .result import Array, StageData, Status, StepResult
+from .stage_reading import read_stage_data
 
 _STATUSES = tuple(Status)
 _BAD_INPUT = int(Status.BAD_INPUT)
 _UNBOUNDED, _ABSURD = 0.99e30, 1e12
-_MAP_CALLBACK = ctypes.CFUNCTYPE(
-    ctypes.c_int, ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p
-)
 
 
 class Controller:
@@ -167,11 +166,11 @@ class Controller:
         map compiled into the C."""
         callback, exported = None, False
         if callable(source):
-            callback = self._wrap(source)
+            callback = as_callback(source, self.manifest, self._map_errors)
         elif source is not None:
             exported = self._is_exported_map(source)
             if not (exported and self.manifest.map_is_compiled_in):  # the C looks that grid up faster
-                callback = self._wrap(self.prepare_map(source))
+                callback = as_callback(self.prepare_map(source), self.manifest, self._map_errors)
         self._instance.call("map_function", callback)
         self._callback, self._exported_map = callback, exported
 
@@ -181,32 +180,6 @@ class Controller:
         except OSError:  # opening it as a map says why
             return False
         return hashlib.sha256(content).hexdigest() == self.manifest.files[MAP_FILE]
-
-    def _wrap(self, function: MapFunction) -> Any:
-        real = ctypes.c_float if self.manifest.precision == "single" else ctypes.c_double
-        widths, errors = (len(self.manifest.map_over), len(self.manifest.modes)), self._map_errors
-        calls: dict[int, Callable[[], None]] = {}  # by n: the C always passes the same two arrays
-
-        def bind(n: int, addresses: Sequence[int]) -> Callable[[], None]:
-            points, probabilities = (
-                np.asarray((real * (n * w)).from_address(a), dtype=real).reshape(n, w)
-                for w, a in zip(widths, addresses, strict=True)
-            )
-            if isinstance(function, OnnxMap) and function.can_bind:
-                return function.bind(points, probabilities)
-            return lambda: fill(probabilities, function(points.copy()), "the map's result")
-
-        def callback(_: int, n: int, *addresses: int) -> int:
-            try:
-                if n not in calls:
-                    calls[n] = bind(n, addresses)
-                calls[n]()
-            except BaseException as error:  # it cannot pass through the C, so it is raised after the step
-                errors.append(error)
-                return 1
-            return 0
-
-        return _MAP_CALLBACK(callback)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -359,38 +332,7 @@ class Controller:
 
     def stage_data(self) -> StageData:
         """The problem that the last step solved. Read it before the next step or change of setting."""
-        nx, (nu, n) = self._sizes[0] + len(self.manifest.hidden), self._sizes[1:]
-        rows = slice(nu, nu + len(self.manifest.rows))
-        lower, upper = (self._read(side).reshape(n + 1, -1) for side in ("lower", "upper"))
-        reference = self._read("reference").reshape(n + 1, -1)
-        residual = {name: self._read(name) for name in ("mean", "variance", "slope", "anchor", "damping")}
-        prices = self._read("stage_price")  # an export of format 1 has none
-        return StageData(
-            x0=self._read("x0"),
-            x_ref=reference[:, :nx],
-            u_ref=reference[:-1, nx:],
-            last_input=self._read("last_input"),
-            **{name: values.reshape(n, len(values) // n) for name, values in residual.items()},
-            input_lower=lower[:-1, :nu],
-            input_upper=upper[:-1, :nu],
-            row_lower=lower[:, rows],
-            row_upper=upper[:, rows],
-            penalty=2 * self._read("price")[rows],
-            Q=self._read("Q").reshape(nx, nx),
-            R=self._read("R").reshape(nu, nu),
-            P=self._read("P").reshape(nx, nx),
-            parameters=self._stage_parameters(),
-            stage_penalty=2 * prices.reshape(n + 1, -1)[:, rows] if len(prices) else None,
-        )
-
-    def _stage_parameters(self) -> Array:
-        values, names = self._read("parameters"), self.manifest.varying
-        if not names:
-            return values
-        now, later = np.hsplit(self._read("varying").reshape(self._sizes[2], -1), 2)
-        table = np.tile(values, (len(now), 1))
-        table[:, [name in names for name in self.manifest.parameters]] = now
-        return np.hstack([table, later])
+        return read_stage_data(self.manifest, self._read)
 
     def _read(self, name: str) -> Array:
         buffer = np.empty(self.memory // 4)
