@@ -3,6 +3,7 @@ site_dir: build/site
 use_directory_urls: false  # so that the site opens from files too
 exclude_docs: tools/
 hooks: [docs/tools/hooks.py]
+extra_css: [site.css]
 
 theme:
   name: material

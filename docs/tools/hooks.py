@@ -29,6 +29,6 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
 def _help() -> str:
     sections = []
     for name, command in typer.main.get_command(build_app()).commands.items():
-        context = typer.Context(command, info_name=f"hgpmpc {name}", terminal_width=90)
+        context = typer.Context(command, info_name=f"hgpmpc {name}", terminal_width=80)
         sections.append(f"\n## {name}\n\n```text\n{command.get_help(context)}\n```\n")
     return "".join(sections)
