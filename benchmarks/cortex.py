@@ -19,6 +19,7 @@ BUDGETS = {
     "quad3d": (152 * KIB, 28 * KIB, 2 * KIB, 235_000, 1_600_000),
 }
 COST_GAP = 0.01
+MAX_ITERATIONS = {"quad2d": 34, "quad3d": 20}  # as much as fits the worst step
 
 
 def provoke(controller, problem, steps):
@@ -44,8 +45,8 @@ def measure(name, target, folder, quick, max_iterations=None):
     host = Controller.load(folder)
     host.set_map(None)
     with EmulatedController(folder, target) as controller:
-        if max_iterations:
-            controller.configure(max_iterations=max_iterations)
+        host.configure(max_iterations=MAX_ITERATIONS[name])
+        controller.configure(max_iterations=max_iterations or MAX_ITERATIONS[name])
         gap = abs(fly(problem, controller, *flight).cost / fly(problem, host, *flight).cost - 1)
         flown = controller.report()
         provoke(controller, problem, 100 if quick else 1000)
@@ -59,7 +60,7 @@ def main():
         "--folder", type=Path, help="keep the models and exports here, and use its models again"
     )
     parser.add_argument("--target", choices=TARGETS, help="only this one")
-    parser.add_argument("--max-iterations", type=int, help="on the target; the host keeps the example's")
+    parser.add_argument("--max-iterations", type=int, help="on the target; the host keeps the usual one")
     flags = parser.parse_args()
     rows, missed = [], []
     with work_folder(flags.folder) as folder:

@@ -41,7 +41,6 @@ def test_both_back_ends_damp_the_gp_inputs_alike(quad2d, c_export, acados_export
     plans = []
     for folder in (c_export, acados_export):
         controller = Controller.load(folder)
-        controller.configure(max_iterations=2000)  # the default; the example has a microcontroller's
         plans.append(controller.step(x - [1.5, 0, 0.5, 0, 0, 0], x_ref, u_ref))
         assert plans[-1].status.solved and np.max(controller.stage_data().damping) > 0
     np.testing.assert_allclose(plans[0].x_plan, plans[1].x_plan, atol=0.02)

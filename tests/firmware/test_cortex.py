@@ -44,6 +44,8 @@ def test_quad2d_flies_as_on_the_host_and_within_its_budgets(exported, cross_tool
     host.set_map(None)
     flight = run.plant, run.resolve(quad2d.problem)
     with EmulatedController(exported("quad2d"), "cortex-m4") as target:
+        for controller in (host, target):
+            controller.configure(max_iterations=34)  # as docs/microcontrollers.md has it
         assert fly(quad2d.problem, target, *flight).cost == pytest.approx(
             fly(quad2d.problem, host, *flight).cost, rel=0.01
         )

@@ -102,7 +102,6 @@ def test_with_no_reference_the_plan_has_feedback(trial):
 
 
 def test_a_start_outside_the_limits_is_reported_and_left(trial):
-    trial.controller.configure(max_iterations=200)  # quad2d's own budget leaves the first steps unfinished
     trial.x = trial.plant.reset(OUTSIDE[trial.problem.name], 0)
     statuses = trial.steps(3)
     assert Status.LIMIT_UNMET in statuses and set(statuses) <= {Status.LIMIT_UNMET, Status.OUT_OF_BUDGET}

@@ -8,7 +8,7 @@ from math import inf, radians
 import casadi as ca
 import numpy as np
 
-from hgpmpc.codegen import ControllerSettings, Problem
+from hgpmpc.codegen import Problem
 from hgpmpc.sim import Mode, ModePlant, Regions, Route, Run, Scenario
 
 MASS = 0.027  # kg
@@ -46,7 +46,6 @@ problem = Problem(
     residuals={"x": ["omega"]},  # the rate of x has an error that depends on omega
     map_over=["x", "z"],
     probability=0.99,
-    controller=ControllerSettings(max_iterations=34),  # as much as a Cortex-M4F has time for
 )
 
 # The rest is the simulated world. Only `hgpmpc sim` uses it; the controller never sees it.
