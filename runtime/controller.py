@@ -289,7 +289,7 @@ class Controller:
             values = numbers(parameters[name], f"the parameter {name!r}")
             fill(
                 varying[:, names.index(name)],
-                values if values.size > 1 else [values.sum()] * len(varying),
+                values if values.size != 1 else [values.sum()] * len(varying),
                 repr(name),
             )
         if not (np.abs(varying) <= _ABSURD).all():

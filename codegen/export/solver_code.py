@@ -5,10 +5,27 @@ from typing import Any
 import casadi as ca
 
 from ..model import Model
+from ..problem.expression import record
 from ..problem.trim import output_states, regulator
 from .bends import bends
 from .ctext import literal
 from .structure import Structure
+
+_JUMPS = {
+    "cell",
+    "sign",
+    "floor",
+    "ceil",
+    "fmod",
+    "remainder",
+    "copysign",
+    "lt",
+    "le",
+    "eq",
+    "ne",
+    "not",
+    "if_else_zero",
+}
 
 
 def solver_context(model: Model, structure: Structure, precision: str) -> dict[str, Any]:
@@ -16,8 +33,9 @@ def solver_context(model: Model, structure: Structure, precision: str) -> dict[s
     problem = model.problem
     own_price = [False] * problem.nu + [*(problem.rows.penalty > 0)] + [False] * len(structure.limited)
     return {
-        "linear": not ca.depends_on(ca.vertcat(ca.SX(1, 1), *structure.varying), structure.arguments["z"]),
+        "linear": _is_linear(structure),
         "priced": [not (own or hard) for own, hard in zip(own_price, structure.hard, strict=True)],
+        "of_state": [j in structure.state_rows for j in range(len(structure.constraints))],
         "residual_gains": [
             (rate, i, gain if isinstance(gain, str) else literal(gain, precision))
             for i, row in enumerate(structure.E)
@@ -31,3 +49,12 @@ def solver_context(model: Model, structure: Structure, precision: str) -> dict[s
         "bends": bends(model),
         "checkpoint_spacing": 4,
     }
+
+
+def _is_linear(structure: Structure) -> bool:
+    """Whether one QP is exact. A constant Jacobian is not enough: Coulomb friction has one too."""
+    if ca.depends_on(ca.vertcat(ca.SX(1, 1), *structure.varying), structure.arguments["z"]):
+        return False
+    return _JUMPS.isdisjoint(
+        node[0] for node in record(list(structure.arguments.values()), [structure.after])
+    )

@@ -5,7 +5,8 @@ A user's problem is brought into that form by hidden states, which follow the me
 - for an input with a lag, what the actuator has reached;
 - for an input whose change is weighted, its last value and its last change;
 - for an output that is weighted or limited, its value. One that uses an input is a stage late: the state of
-  stage k + 1 holds its value at stage k. So does a limit on such an output, as a whole.
+  stage k + 1 holds its value at stage k. So does a limit on such an output, as a whole, and under
+  `state_noise` one on both states and inputs.
 
 The covariance then reaches an output through its gradient, and no solver needs to know of any of this.
 """
@@ -30,6 +31,13 @@ _LAG, _LAST, _CHANGE, _VALUE, _NEXT = (
 )
 
 
+def _is_late(problem: Problem, limit: Limit) -> bool:
+    """Whether a limit becomes a hidden state. Stage 0 has no margins, which a noisy estimate needs."""
+    used = {name for name, factor in limit.terms.items() if factor}
+    mixed = bool(used & set(problem.inputs) and used - set(problem.inputs))
+    return bool(used & set(problem.driven_outputs)) or (mixed and any(problem.state_noise.values()))
+
+
 class Expanded(Problem):
     """A problem with its hidden states. It is made by `expand`, and never stored.
 
@@ -42,9 +50,7 @@ class Expanded(Problem):
     def __init__(self, source: Problem) -> None:
         self.source = s = source
         self._late_limits = {
-            limit.name: f"limit__{index}"
-            for index, limit in enumerate(s.limits)
-            if any(limit.terms.get(name) for name in s.driven_outputs)
+            limit.name: f"limit__{index}" for index, limit in enumerate(s.limits) if _is_late(s, limit)
         }
         in_limits = {n for i in s.limits if i.name not in self._late_limits for n in i.terms if i.terms[n]}
         self._held = [n for n in s.output_names if n in s.bounds or n in s.output_weights or n in in_limits]
@@ -164,6 +170,7 @@ class Expanded(Problem):
 def expand(problem: Problem) -> Problem:
     """The problem with its hidden states; the very same one if it needs none."""
     plain = not (problem.output_names or problem.lag or problem.change_weights or problem.varying)
+    plain = plain and not any(_is_late(problem, limit) for limit in problem.limits)
     return problem if plain or isinstance(problem, Expanded) else Expanded(problem)
 
 

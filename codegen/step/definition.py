@@ -281,7 +281,8 @@ class Step:
         if not (self._learnt and self.settings.correction):
             return np.zeros(problem.nx)
         k = max(problem.horizon - 1 - delay_steps(problem), 0)  # later ones are cut short by the delay
-        implied = residual_of(problem, x_ref[k], u_ref[k], x_ref[k + 1], self._parameters_at(0.0)[0])[0]
+        parameters = self._parameters_at(problem.delay / problem.dt + k)[0]
+        implied = residual_of(problem, x_ref[k], u_ref[k], x_ref[k + 1], parameters)[0]
         return terminal_shift(problem) @ unallowed(
             mean[: k + 1], implied if np.isfinite(implied).all() else mean[k]
         )

@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 from hgpmpc.codegen import Limit, Problem
 from hgpmpc.codegen.export import export
@@ -119,7 +120,12 @@ def test_an_outputs_bounds_and_weight_can_be_set(puck_folder):
 
 @pytest.mark.parametrize(
     ("given", "named"),
-    [({"bx": [1, 2, 3]}, "shape"), ({"by": PATH}, "not in `varying`"), ({"bx": PATH * np.nan}, "not finite")],
+    [
+        ({"bx": [1, 2, 3]}, "shape"),
+        ({"bx": []}, "shape"),
+        ({"by": PATH}, "not in `varying`"),
+        ({"bx": PATH * np.nan}, "not finite"),
+    ],
 )
 def test_a_bad_path_is_refused(puck_folder, given, named):
     with pytest.raises(InputError, match=named):
@@ -249,6 +255,44 @@ def test_feedback_between_steps_is_the_next_solution_to_first_order(gimbal_folde
     for q in np.random.default_rng(0).normal(size=(200, 4)):
         u, _ = controller.feedback(q, abs(q[0]) * DT)
         assert np.abs(u).max() <= 2 and u[0] + u[1] <= 1
+
+
+def test_feedback_keeps_its_sense_where_the_quaternion_changes_sign_within_the_delay(gimbal_folder, exported):
+    controller = Controller.load(exported(gimbal_folder[0].replace(delay=DT), precision="single"))
+    result = controller.step(heading(179), heading(190), applied=[0, 0, 1])
+    assert result.x_plan[0, 3] < 0
+    u, status = controller.feedback(heading(181), 0)
+    assert status == Status.OK and u[2] < result.u[2] - 0.05
+
+
+CART = {
+    "name": "cart",
+    "states": ["x", "v"],
+    "inputs": ["f"],
+    "dt": DT,
+    "horizon": N,
+    "weights": {"x": 10, "v": 1, "f": 0.1},
+    "bounds": {"f": (-9, 9)},
+}
+
+
+def test_a_limit_on_a_noisy_state_and_an_input_has_a_margin_at_once(exported):
+    limit = Limit({"v": 1, "f": 1}, upper=2)
+    problem = Problem(**CART, dynamics=lambda x, u: [x[1], u[0]], limits=[limit], state_noise={"v": 0.1})
+    controller = Controller.load(exported(problem))
+    controller.configure(focus_risk=False)
+    result = controller.step([0, 0.5], [5, 0])
+    assert result.status == Status.OK
+    assert 0.5 + result.u[0] == pytest.approx(2 - 0.1 * norm.ppf(0.99), abs=0.01)
+
+
+def test_a_model_that_jumps_is_not_taken_for_linear(exported):
+    problem = Problem(**CART, dynamics=lambda x, u: [x[1], u[0] - 2 * ca.sign(x[1])], integrator="euler")
+    controller = Controller.load(exported(problem))
+    for x in np.random.default_rng(0).uniform(-1, 1, (10, 2)):
+        result = controller.step(x, [0, 0])
+        gap = np.abs(problem.next_state(result.x_plan[:-1], result.u_plan) - result.x_plan[1:]).max()
+        assert result.optimality > 0 or gap < 1e-9
 
 
 def test_a_far_origin_is_warned_of_and_refused_in_single_precision(tmp_path):
