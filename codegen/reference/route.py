@@ -71,10 +71,10 @@ class Route:
         return [name for name in self.points if name != "t"]
 
 
-def read_route(source: TableSource, problem: Problem, **options: Any) -> tuple[Route, list[str]]:
+def read_route(path: TableSource, problem: Problem, **options: Any) -> tuple[Route, list[str]]:
     """The route in a table of some states and optionally `t`, and the columns left unused."""
-    path = name_of(source)
-    points, unused = read_columns(source, problem, problem.states)
+    points, unused = read_columns(path, problem, problem.states)
+    path = name_of(path)
     if not points.keys() - {"t"}:
         raise InputError(f"{path}: no column is named after a state ({', '.join(problem.states)}).")
     return Route(points, source=path, **options), unused

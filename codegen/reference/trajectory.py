@@ -53,13 +53,14 @@ class Reference:
         return self.x[rows], self.u[rows[:-1]]
 
 
-def read_reference(source: TableSource, problem: Problem) -> Reference:
+def read_reference(path: TableSource, problem: Problem) -> Reference:
     """Read a CSV file or a data frame with a column for each state, and optionally `t` and the inputs.
 
     Without `t` a row is a step. With it, the rows are interpolated onto the problem's step.
     Without the inputs, they stay at their trim values.
     """
-    path, (columns, _) = name_of(source), read_columns(source, problem, problem.variables)
+    columns, _ = read_columns(path, problem, problem.variables)
+    path = name_of(path)
     missing = [name for name in problem.states if name not in columns]
     if missing:
         raise InputError(
@@ -91,10 +92,10 @@ def name_of(source: TableSource) -> str:
 
 
 def read_columns(
-    source: TableSource, problem: Problem, names: Sequence[str]
+    path: TableSource, problem: Problem, names: Sequence[str]
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """Those of `t` and `names` that a table has, with no gaps; and the headers of its other columns."""
-    path = name_of(source)
+    source, path = path, name_of(path)
     table = read_table(source) if isinstance(source, str | Path) else frame_table(source, path)
     places = {name: table.place(name) for name in ("t", *names) if table.has(name)}
     # Headers match in any case, but a column T is the state T if there is one, and not the time.

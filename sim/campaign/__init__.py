@@ -1,5 +1,5 @@
 """One function run for many seeds, resumably."""
 
-from .runner import run_campaign, seeded, sent_whole
+from .runner import CONNECT_SECONDS, run_campaign, seeded, sent_whole
 
-__all__ = ["run_campaign", "seeded", "sent_whole"]
+__all__ = ["CONNECT_SECONDS", "run_campaign", "seeded", "sent_whole"]
