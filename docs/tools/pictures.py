@@ -158,6 +158,24 @@ def pipeline() -> Figure:
     return figure
 
 
+def speed() -> Figure:
+    """The table in speed.md, which benchmarks/compare.py measured."""
+    rows = re.findall(
+        r"^\| (.+?)(?: \| [\d.]+){2} \| ([\d.]+) \| ([\d.]+) \|", (DOCS / "speed.md").read_text("utf-8"), re.M
+    )
+    figure = Figure(figsize=(7, 3.4), layout="constrained")
+    axes, places = figure.subplots(), np.arange(len(rows))
+    for column, (label, colour) in enumerate([("median", ACCENT), ("99th percentile", GREY)], start=1):
+        ratios = [float(row[column]) for row in rows]
+        axes.bar_label(
+            axes.barh(places + 0.38 * (column - 1.5), ratios, 0.36, color=colour, label=label), fmt=" %.1f"
+        )
+    axes.set_yticks(places, [row[0].replace("`", "") for row in rows])
+    axes.set(xlabel="acados's solve over hgpmpc's whole step", ylim=(len(rows) - 0.4, -0.6))
+    axes.legend(loc="center right")
+    return figure
+
+
 def tutorial() -> bytes:
     return cart().plot_modes()
 
@@ -176,7 +194,7 @@ def save(name: str, picture: Figure | bytes) -> None:
 
 
 def main(names: list[str]) -> None:
-    pictures = {draw.__name__: draw for draw in (pipeline, tutorial, step, paths, gallery, tello)}
+    pictures = {draw.__name__: draw for draw in (pipeline, tutorial, step, paths, gallery, tello, speed)}
     if unknown := set(names) - set(pictures):
         sys.exit(f"There is no picture {', '.join(unknown)}, only {', '.join(pictures)}.")
     with tempfile.TemporaryDirectory() as scratch, styled():
