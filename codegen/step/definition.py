@@ -15,7 +15,9 @@ from ..mapping import map_probabilities
 from ..model import Model
 from ..problem import Problem
 from ..problem.expansion import expand, expanded_state, source_of, stage_parameters
+from ..problem.geometry import wrap_angles
 from ..problem.residual import feature_indices, inversion, residual_of
+from ..problem.rowwise import rowwise
 from ..problem.settings import ControllerSettings
 from ..problem.trim import regulator
 from . import constants as c
@@ -186,7 +188,10 @@ class Step:
         return reached
 
     def _signals(self, z: Array, parameters: Array) -> Array:
-        return self.problem.extend(self.problem.wrap(z), parameters)
+        """As the GPs and the map see them. A plan's quaternions are not normalised."""
+        problem = self.problem
+        signals = rowwise(problem.signal_values, z[..., : problem.nx], z[..., problem.nx :], parameters)
+        return wrap_angles(signals, problem.angle_indices, problem.angle_centres).reshape(*z.shape[:-1], -1)
 
     def _each_mode(self, z: Array, parameters: Array) -> Residual:
         return self.gps(self._signals(z, parameters)[feature_indices(self.problem)])

@@ -10,10 +10,9 @@ from hgpmpc.codegen import ControllerSettings, Limit, Problem, load_problem
 from hgpmpc.codegen.model import Model
 from hgpmpc.codegen.problem.trim import regulator
 from hgpmpc.codegen.step.shadow import Shadow
-from hgpmpc.sim.examples import example_file
+from hgpmpc.sim.examples import example_file, summaries
 
 NOISE = 0.02
-EXAMPLES = ["planar", "quad2d", "quad3d", "rover", "husky", "crazyflie", "px4"]
 
 SLED = Problem(
     name="sled",
@@ -68,7 +67,9 @@ def fly(shadow, steps=45):
     for k in range(steps):
         path = np.sin((k + np.arange(problem.horizon + 1.0))[:, None] / 4) if problem.varying else None
         if problem.varying:
-            shadow.controller.set_parameters({"wind": path[:, 0]})
+            path = problem.parameter_values + path * [name in problem.varying for name in problem.parameters]
+            courses = dict(zip(problem.parameters, path.T, strict=True))
+            shadow.controller.set_parameters({name: courses[name] for name in problem.varying})
         seen = x * np.nan if k == 8 else x
         results.append(shadow.step(seen, goal, trim.u, sent[-1] if k % 7 == 3 else None, path))
         sent.append(results[-1].u)
@@ -84,7 +85,7 @@ def assert_agrees(shadow):
     assert {name: error for name, error in shadow.errors.items() if not error < 1e-6} == {}
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", list(summaries()))
 def test_the_c_poses_the_specified_problem_in_every_example(name, model_of, controller_of):
     model = fitted(model_of, load_problem(example_file(name)))
     shadow = Shadow(controller_of(model), model)
