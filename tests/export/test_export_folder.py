@@ -119,6 +119,17 @@ def test_an_export_of_format_1_still_loads(tmp_path):
     assert Model.load(tmp_path / "model").modes == ("ice", "mud")
 
 
+def test_an_export_of_format_2_still_loads(tmp_path):
+    with tarfile.open(FIXTURES / "export-v2.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    controller = Controller.load(tmp_path)
+    controller.set_parameters({"wall": 0.25})
+    result = controller.step([0.2, 0.1], [0.3, 0])
+    assert result.status == Status.OK
+    assert result.u == pytest.approx([0.046524], abs=1e-4)  # IPOPT's answer
+    assert Model.load(tmp_path / "model").problem.lag == {"f": 0.1}
+
+
 def test_every_operation_compiles_to_its_value(exported):
     def dynamics(x, u):
         a, b = x[0], x[1]
