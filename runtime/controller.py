@@ -18,12 +18,12 @@ from .errors import InputError
 from .manifest import MAP_FILE, Manifest
 from .map_callback import as_callback
 from .onnx_map import MapFunction, open_map
-from .result import Array, StageData, Status, StepResult
+from .result import ABSURD, Array, StageData, Status, StepResult
 from .stage_reading import read_stage_data
 
 _STATUSES = tuple(Status)
 _BAD_INPUT = int(Status.BAD_INPUT)
-_UNBOUNDED, _ABSURD = 0.99e30, 1e12
+_UNBOUNDED = 0.99e30
 
 
 class Controller:
@@ -133,7 +133,7 @@ class Controller:
         for name, value, largest in zip(
             self.manifest.states, self._x, self.manifest.largest_states, strict=False
         ):
-            if largest < abs(value) < _ABSURD:
+            if largest < abs(value) < ABSURD:
                 warnings.warn(
                     f"{name!r} is beyond {largest:.3g}, where single precision is too coarse to control it. "
                     "Measure it from a nearer origin, or export with --precision double.",
@@ -292,7 +292,7 @@ class Controller:
                 values if values.size != 1 else [values.sum()] * len(varying),
                 repr(name),
             )
-        if not (np.abs(varying) <= _ABSURD).all():
+        if not (np.abs(varying) <= ABSURD).all():
             raise InputError(
                 f"refused the parameters {', '.join(parameters)}: a value is not finite, or too large"
             )

@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
 
+ABSURD = 1e12
+"""A larger argument is BAD_INPUT, as in NAME_constants.h."""
+
 
 class Status(IntEnum):
     """How a step ended. The values are those of the C enumeration. The input is always within its limits."""

@@ -7,9 +7,10 @@ import casadi as ca
 import numpy as np
 
 from ..model import Model
+from ..problem.dynamics import lag_response
 from ..step.arguments import delay_steps
 from ..step.constants import all_chosen
-from ..step.disturbance import Disturbance, estimate_noise, lag_moments
+from ..step.disturbance import Disturbance, estimate_noise
 from ..step.linear import stage_push
 from ..step.response import NEVER, response
 from ..step.terminal import lasting_steps
@@ -24,7 +25,7 @@ def learning_context(model: Model, structure: Structure, precision: str, unrolle
     columns = (d.spread, d.weight, d.noise, d.retained, d.stray, d.leverage, d.offset, d.gain)
     late = [
         {"index": i, "whole": int(d.delay[i]), "fraction": float(d.delay[i] % 1)}
-        | dict(zip(("decay", "mean"), lag_moments(lag, model.problem.dt), strict=True))
+        | dict(zip(("decay", "mean"), lag_response(lag, model.problem.dt), strict=True))
         for i, lag in d.lag.items()
         if model.problem.rates
     ]

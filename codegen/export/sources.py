@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -10,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from ...runtime.manifest import MANIFEST, MAP_FILE, Manifest
-from ...runtime.result import Array
+from ...runtime.result import ABSURD, Array
 from ..mapping import map_onnx
 from ..mapping.grid import Grid
 from ..model import Model
 from ..problem import Problem
-from ..problem.expansion import Expanded, expand, expanded_reference, source_of
+from ..problem.expansion import expand, expanded_reference, source_of
 from ..problem.trim import regulator
 from ..reference import Reference
+from ..step.arguments import split_delay
 from ..step.disturbance import estimate_noise
 from .backends import c
 from .backends.files import BackendFiles
@@ -35,7 +35,6 @@ from .tables import build_tables, check_at_trim
 _RENDERED_APART = ("src/NAME_gp.c", "src/NAME_map.c", *c.SOURCES)
 _PHASES = ("prepare", "correction", "map", "gp", "linearise", "margins", "solve")
 _FIXED_AT_EXPORT = ("feedback", "gp_tolerance")
-_ABSURD = 1e12  # as in NAME_constants.h
 _ID = "@export id@"  # stands in the text until the text has been hashed
 
 
@@ -90,16 +89,8 @@ def _manifest(
     model: Model, context: dict[str, Any], solver: BackendFiles, export_id: str, files: dict[str, bytes]
 ) -> Manifest:
     problem, rows = model.problem, model.problem.rows
-    sides = zip(
-        (*problem.variables, *rows.names),
-        zip(
-            [*problem.lower.tolist(), *rows.lower.tolist()],
-            [*problem.upper.tolist(), *rows.upper.tolist()],
-            strict=True,
-        ),
-        strict=True,
-    )
-    bounds = dict(sides)
+    lower, upper = np.r_[problem.lower, rows.lower].tolist(), np.r_[problem.upper, rows.upper].tolist()
+    bounds = {name: (lower[i], upper[i]) for i, name in enumerate((*problem.variables, *rows.names))}
     return Manifest(
         id=export_id,
         backend=context["backend"],
@@ -157,13 +148,12 @@ def _context(
         reference = Reference(expanded_reference(problem, reference.x, reference.u), reference.u)
         tables, warnings = build_tables(model, structure, reference)
         warnings += unseen_warnings(model, problem.extend(np.hstack([reference.x, reference.u])))
-    largest = np.full(user.nx, _ABSURD)
+    largest = np.full(user.nx, ABSURD)
     if precision == "single":
         warnings += far_state_warnings(model, reference)
         largest = np.minimum(largest, largest_states(problem, REFUSED_NOISE))
     kernels = write_kernels(problem, structure, precision)
-    weighted = problem.weighted_states if isinstance(problem, Expanded) else {}
-    steps = round(problem.delay / problem.dt, 9)
+    whole, fraction = split_delay(problem)
     scratch_bytes = max(2 * len(structure.constraints), structure.nv, len(model.modes))
     scratch_bytes *= 4 if precision == "single" else 8
     fields = dataclasses.fields(problem.controller)
@@ -181,15 +171,15 @@ def _context(
         "model_code": write_model(problem, structure, precision, learning_functions(model, structure)),
         "example": {"x": _inside(problem, trim.x)[: user.nx]},
         "named_rows": named_rows(user),
-        "further_weights": weighted,
-        "input_copies": problem.input_copies if isinstance(problem, Expanded) else [],
-        "lag_states": problem.lag_states if isinstance(problem, Expanded) else {},
+        "further_weights": problem.weighted_states,
+        "input_copies": problem.input_copies,
+        "lag_states": problem.lag_states,
         "lag_decay": user.equations.lag_moments(user.dt)[0],
         "largest_states": largest.tolist(),
         **solver_context(model, structure, precision),
         **learning_context(model, structure, precision, kernels.unrolled),
         "tables": tables,
-        "delay": {"whole": math.floor(steps), "fraction": steps % 1},
+        "delay": {"whole": whole, "fraction": fraction},
         "options": [field.name for field in fields if field.name not in _FIXED_AT_EXPORT],
         "phases": _PHASES,
         "spare_slots": 5 if scratch_bytes > 128 else 0,

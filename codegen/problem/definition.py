@@ -39,6 +39,10 @@ class Problem:
     """
 
     _most_states = MAX_STATES
+    # Only an expanded problem has hidden states, and documents these.
+    weighted_states: Mapping[str, int] = {}
+    lag_states: Mapping[int, int] = {}
+    input_copies: Sequence[tuple[int, int]] = ()
 
     def __init__(
         self,

@@ -71,9 +71,17 @@ class Dynamics:
         decay, mean, trend = np.zeros((3, self.recorded.sizes[1]))
         for i, lag in self.lags.items():
             r = span / lag
-            decay[i], mean[i] = math.exp(-r), -math.expm1(-r) / r
+            decay[i], mean[i] = lag_response(lag, span)
             trend[i] = 12 * ((mean[i] - decay[i]) / r - mean[i] / 2)
         return decay, mean, trend
+
+
+def lag_response(lag: float, span: float) -> tuple[float, float]:
+    """How much of an actuator's distance from its input is left after `span`, and on average during it."""
+    if not lag:
+        return 0.0, 0.0
+    r = span / lag
+    return math.exp(-r), -math.expm1(-r) / r
 
 
 Rates = Callable[[ca.SX, ca.SX], ca.SX]

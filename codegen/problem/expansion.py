@@ -74,11 +74,10 @@ class Expanded(Problem):
             residuals={rate: [renamed.get(n, n) for n in names] for rate, names in s.residuals.items()},
             map_over=[renamed.get(name, name) for name in s.map_over],
         )
-        self.weighted_states = {name: self.states.index(name) for name in s.output_weights}
-        """The hidden state of each weighted output, and then of each weighted change."""
-        self.weighted_states |= {
+        self.weighted_states = {name: self.states.index(name) for name in s.output_weights} | {
             f"change of {name}": self.states.index(_CHANGE(name)) for name in s.change_weights
         }
+        """The hidden state of each weighted output, and then of each weighted change."""
         self.lag_states = {s.inputs.index(name): self.states.index(_LAG(name)) for name in s.lag}
         """The hidden state of each input that lags."""
         self.input_copies = [
@@ -184,7 +183,7 @@ def expanded_reference(problem: Problem, x: ArrayLike, u: ArrayLike) -> Array:
     x, u, problem = np.asarray(x, dtype=float), np.asarray(u, dtype=float), expand(problem)
     result = np.zeros((*x.shape[:-1], problem.nx))
     result[..., : x.shape[-1]] = x
-    for state, i in problem.input_copies if isinstance(problem, Expanded) else ():
+    for state, i in problem.input_copies:
         result[..., state] = u[..., i]
     return result
 

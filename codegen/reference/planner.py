@@ -79,13 +79,11 @@ def plan_reference(problem: Problem, route: Route) -> Plan:
 def _targets(problem: Problem, route: Route) -> _Targets:
     states = [problem.states.index(name) for name in route.states]
     points = np.column_stack([route.points[name] for name in route.states])
-    for j, index in enumerate(states):
-        if index in problem.angle_indices:
-            points[:, j] = np.unwrap(points[:, j])
+    angles = [j for j, index in enumerate(states) if index in problem.angle_indices]
     given = [
         [states.index(i) for i in group] for group in problem.quaternion_indices if {*group} <= {*states}
     ]
-    points = unwrap(points, [], given)
+    points = unwrap(points, angles, given)
     weights = np.diag(problem.Q)[states]
     weights = np.where(weights > 0, weights, np.diag(problem.Q).max() or 1.0)
 
@@ -123,7 +121,7 @@ def _solve(problem: Problem, route: Route, targets: _Targets) -> Reference:
     trim = np.r_[rest.x, rest.u]
     goal = np.tile(trim, (count, 1))
     goal[:, targets.states] = targets.values
-    goal[:, list(problem.weighted_states.values()) if isinstance(problem, Expanded) else []] = 0
+    goal[:, list(problem.weighted_states.values())] = 0
     lower, upper = (np.tile(side, (count, 1)) for side in _box(problem, trim, route.headroom))
     for index, value in _start(problem, route, goal[0], lower[0], upper[0]).items():
         lower[0, index] = upper[0, index] = value

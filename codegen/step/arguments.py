@@ -6,8 +6,8 @@ import numpy as np
 
 from ...runtime.result import Array
 from ..problem import Problem, geometry
-from ..problem.expansion import Expanded, expanded_reference, source_of
-from .disturbance import lag_moments
+from ..problem.dynamics import lag_response
+from ..problem.expansion import expanded_reference, source_of
 
 
 def split_delay(problem: Problem) -> tuple[int, float]:
@@ -105,13 +105,8 @@ class Retiming:
         for i, lag in self.lag.items():
             arrived = interpolated(self.history, self.delay[[i]])[0, i]
             behind = self.reached[i] - arrived if continued else 0.0
-            decay, mean = lag_moments(lag, self.problem.dt)
+            decay, mean = lag_response(lag, self.problem.dt)
             u[i], self.reached[i] = arrived + mean * behind, arrived + decay * behind
-            if i in lag_states(self.problem):
-                x[lag_states(self.problem)[i]] = u[i]
+            if i in self.problem.lag_states:
+                x[self.problem.lag_states[i]] = u[i]
         return x, u
-
-
-def lag_states(problem: Problem) -> dict[int, int]:
-    """The hidden state of each input that is declared to lag."""
-    return problem.lag_states if isinstance(problem, Expanded) else {}

@@ -22,7 +22,7 @@ from ..problem.settings import ControllerSettings
 from ..problem.trim import regulator
 from . import constants as c
 from . import margins
-from .arguments import Inputs, Retiming, aligned_reference, delay_steps, interpolated, lag_states
+from .arguments import Inputs, Retiming, aligned_reference, delay_steps, interpolated
 from .back_off import BackOff
 from .disturbance import Disturbance, estimate_noise
 from .evidence import Evidence
@@ -183,7 +183,7 @@ class Step:
 
     def _actuators(self, x: Array) -> Array:
         reached = self._inputs.sent[0].copy()
-        for i, state in lag_states(self.problem).items():
+        for i, state in self.problem.lag_states.items():
             reached[i] = x[state]
         return reached
 

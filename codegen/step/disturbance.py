@@ -78,8 +78,3 @@ class Disturbance:
         """Those of the filter's states that any rate has."""
         sizes = {GUST: self.gust_share, OFFSET: self.offset, GAIN: self.gain}
         return [NOISE, *(state for state, size in sizes.items() if size.any())]
-
-
-def lag_moments(lag: float, dt: float) -> tuple[float, float]:
-    """How much of an actuator's distance from its input is left after a step, and on average during it."""
-    return (float(np.exp(-dt / lag)), float(-np.expm1(-dt / lag) * lag / dt)) if lag else (0.0, 0.0)

@@ -21,7 +21,7 @@ from ...codegen.problem.trim import regulator
 from ...codegen.step import Step
 from ...codegen.step.arguments import aligned_plan
 from ...runtime.errors import InputError
-from ...runtime.result import Array, StageData, Status, StepResult
+from ...runtime.result import ABSURD, Array, StageData, Status, StepResult
 from ..scenario.schedule import with_fixed, with_parameters
 from .bonmin import TIME_LIMIT
 from .regions import ModeMap
@@ -30,7 +30,6 @@ from .transcription import Solution, Trajectory, Transcription, reachable_inputs
 
 Modes = NDArray[np.integer]
 _Self = TypeVar("_Self", bound="ReferenceController")
-ABSURD = 1e12
 PRICE = 1000.0  # a limit gives way to this many times the pull of the cost
 
 

@@ -16,6 +16,7 @@ from ....runtime.onboard.settings import LoopSettings
 from ....runtime.result import Array
 from ...problem import Problem
 from ...reference import Reference
+from ...step.arguments import split_delay
 from ..render import render, template_names
 from .vehicle import GLUE, POSITION, VELOCITY, Vehicle, find_vehicle
 
@@ -158,7 +159,7 @@ def plan_glue(
     _check_names(problem, _LONGEST_LOG_NAME if is_crazyflie else math.inf)
     max_error = positive(options, "max_error", LoopSettings.max_error)
     full_thrust = positive(options, "full_thrust", 0.0)
-    steps = round(problem.delay / problem.dt, 9)
+    whole, fraction = split_delay(problem)
     context = {
         "name": problem.name,
         "precision": "single",
@@ -166,7 +167,7 @@ def plan_glue(
         "p": problem,
         "v": vehicle,
         "autopilot_z_up": target.z_up,
-        "delay": {"whole": math.floor(steps), "fraction": steps % 1},
+        "delay": {"whole": whole, "fraction": fraction},
         "unsolved_steps": max(10, round(1 / problem.dt)),
         "flight_phases": PHASES,
         "outcomes": OUTCOMES,
