@@ -86,8 +86,12 @@ def _export_times(name: str, model: Model, scratch: Path) -> list[float]:
 
 
 def _fastest(measures: Sequence[Callable[[], Array]], repeats: int) -> list[Array]:
-    """Each step's fastest repeat. The measures take turns, so that a change in load meets all of them."""
-    runs = [[measure() for measure in measures] for _ in range(repeats)]
+    """Each step's fastest repeat. The measures take turns, so that a change in load meets all of them.
+
+    A turn has two passes. The first brings the code into the caches, which would otherwise be done for
+    those that follow a measure with the same code, and not for the others.
+    """
+    runs = [[np.minimum(measure(), measure()) for measure in measures] for _ in range(-(-repeats // 2))]
     return [np.min(seconds, axis=0) for seconds in zip(*runs, strict=True)]
 
 
@@ -146,7 +150,7 @@ def main() -> None:
         "--work", type=Path, help="keep models, builds and acados's trials here, for next time"
     )
     parser.add_argument("--search", action="store_true", help="search again, even where trials are kept")
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=8, help="they are made in pairs")
     flags = parser.parse_args()
     if unknown := set(flags.runs) - set(RUNS):
         parser.error(f"no run is called {', '.join(sorted(unknown))}")
