@@ -1,6 +1,5 @@
 """An exported controller, from Python."""
 
-import ctypes
 import hashlib
 import operator
 import warnings
@@ -21,9 +20,10 @@ from .map_callback import as_callback
 from .onnx_map import MapFunction, open_map
 from .result import ABSURD, Array, StageData, Status, StepResult
 from .stage_reading import read_stage_data
+from .varying import Varying
 
 _STATUSES = tuple(Status)
-_BAD_INPUT = int(Status.BAD_INPUT)
+_BAD_INPUT = Status.BAD_INPUT
 _UNBOUNDED = 0.99e30
 _LARGEST_WEIGHT = 1e24  # as in NAME_constants.h
 
@@ -41,16 +41,9 @@ class Controller:
         self._instance = library.Instance(library.load(self.folder, manifest), manifest)
         self._options, self._bounds = dict(manifest.options), dict(manifest.bounds)
         self._parameters: dict[str, Any] = dict(manifest.parameters)
-        defaults = [manifest.parameters[name] for name in manifest.varying]
-        self._varying = np.tile(np.array(defaults, dtype=float), (manifest.horizon + 1, 1))
-        self._wanted = self._varying.copy()  # becomes _varying once the C has taken it
-        self._wanted_address = self._wanted.ctypes.data
-        self._columns = dict(zip(manifest.varying, self._wanted.T, strict=True))
-
+        self._varying = Varying(self._instance, manifest)
         self._sizes = len(manifest.states), len(manifest.inputs)
-        self._exchange = Exchange(*self._sizes, manifest.horizon)
-        self._step = self._instance.library.hgpmpc_step
-        self._handle = ctypes.c_void_p(ctypes.addressof(self._instance.handle))
+        self._exchange = Exchange(self._instance, *self._sizes, manifest.horizon)
 
         self._map_errors: list[BaseException] = []
         self._callback: Any = None
@@ -72,9 +65,11 @@ class Controller:
         `applied` is the input held since the last step, if it was not the one returned.
         """
         began, exchange = perf_counter(), self._exchange
-        exchange.put("x_ref", x_ref)
-        exchange.put("u_ref", exchange.no_inputs if u_ref is None else u_ref)
-        return self._run(x, applied, -1, began)
+        exchange.put(x, x_ref, u_ref)
+        result = exchange.run(applied, -1, began)
+        if self._map_errors or result.status is _BAD_INPUT:
+            self._report_trouble()
+        return result
 
     def track(self, x: ArrayLike, index: int, applied: ArrayLike | None = None) -> StepResult:
         """Compute the input at row `index` of the reference that the controller was exported with."""
@@ -84,29 +79,25 @@ class Controller:
         if index < 0:
             raise InputError(f"the index to track must be 0 or more, not {index}")
         index = min(operator.index(index), self.manifest.track_length)
-        if self._callback is None or not self._exported_map:
-            return self._run(x, applied, index, began)
-        self._instance.call("map_function", None)  # the tables were made from this very map
+        self._exchange.put_x(x)
+        tabled = self._exported_map and self._callback is not None  # the tables were made from this very map
+        if tabled:
+            self._instance.call("map_function", None)
         try:
-            return self._run(x, applied, index, began)
+            result = self._exchange.run(applied, index, began)
         finally:
-            self._instance.call("map_function", self._callback)
+            if tabled:
+                self._instance.call("map_function", self._callback)
+        if self._map_errors or result.status is _BAD_INPUT:
+            self._report_trouble()
+        return result
 
-    def _run(self, x: ArrayLike, applied: ArrayLike | None, index: int, began: float) -> StepResult:
-        exchange = self._exchange
-        exchange.put("x", x)
-        if applied is not None:
-            exchange.put("applied", applied)
-        status = self._step(self._handle, exchange.given, applied is not None, index, exchange.found)
+    def _report_trouble(self) -> None:
+        """Raise what the map raised during the last step, or warn of a state that was too far out."""
         if self._map_errors:
             error = self._map_errors[0]
             self._map_errors.clear()
             raise error
-        if status == _BAD_INPUT:
-            self._warn_if_far()
-        return exchange.result(status, began)
-
-    def _warn_if_far(self) -> None:
         for name, value, largest in zip(
             self.manifest.states, self._exchange.x, self.manifest.largest_states, strict=False
         ):
@@ -115,7 +106,7 @@ class Controller:
                     f"{name!r} is beyond {largest:.3g}, where single precision is too coarse to control it. "
                     "Measure it from a nearer origin, or export with --precision double.",
                     RuntimeWarning,
-                    stacklevel=4,
+                    stacklevel=3,
                 )
 
     def feedback(self, x: ArrayLike, elapsed: float) -> tuple[Array, Status]:
@@ -252,24 +243,15 @@ class Controller:
 
         A varying one takes N + 1 values, starting now, or one for all. Setting only those is quick.
         """
-        fixed = {}
-        self._wanted[...] = self._varying
-        for name, value in parameters.items():
-            if (column := self._columns.get(name)) is None:
-                fixed[name] = value
-            elif (values := numbers(value, f"the parameter {name!r}")).size == 1:
-                column.fill(values.item())
-            else:
-                fill(column, values, repr(name))
+        fixed = self._varying.stage(parameters)
         # The C checks the varying ones itself, but too late to leave the fixed ones as they were.
-        sound = not fixed or (np.abs(self._wanted) <= ABSURD).all()
+        sound = not fixed or self._varying.is_sound()
         if fixed and sound:
             self._set_fixed(fixed)
-        if not sound or (self._columns and self._instance.call("set_varying", self._wanted_address)):
+        if not (sound and self._varying.send()):
             raise InputError(
                 f"refused the parameters {', '.join(parameters)}: a value is not finite, or too large"
             )
-        self._varying[...] = self._wanted
 
     def _set_fixed(self, fixed: Mapping[str, Any]) -> None:
         merged = merged_into(self._parameters, fixed, "a parameter")

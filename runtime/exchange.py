@@ -4,87 +4,86 @@ A step in C may take a few microseconds, so every view and pointer is made once,
 """
 
 import ctypes
+import struct
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from .arguments import fill
+from .arguments import filler
+from .library import Instance
 from .result import Status, StepResult
 
 _STATUSES = tuple(Status)
-_DOUBLE = np.dtype(float)
-_fields_of = vars(StepResult)["__dict__"].__get__  # as they stand, with no array made
+_ARRAY, _INDEX = np.ndarray, np.dtype(np.intp)
 
 
-class CompiledResult(StepResult):
-    """A result with its own copy of what the C wrote. The plan's arrays are made when first asked for."""
-
-    def __getattr__(self, name: str) -> Any:
-        fields = _fields_of(self)
-        if name not in fields.get("_places", ()):
-            raise AttributeError(f"a step's result has no attribute {name!r}")
-        first, end, shape, kind = fields["_places"][name]
-        fields[name] = np.frombuffer(fields["_found"])[first:end].reshape(shape).astype(kind)
-        return fields[name]
-
-    @property
-    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
-        """Every field and nothing else, for `vars`."""
-        fields: dict[str, Any] = _fields_of(self)
-        for name in fields.get("_places", ()):
-            getattr(self, name)
-        fields.pop("_places", None)
-        fields.pop("_found", None)
-        return fields
+class _Unfrozen:
+    """Becomes a `StepResult` once it has the fields. A frozen class is several times as slow to fill."""
 
 
 class Exchange:
-    def __init__(self, nx: int, nu: int, horizon: int) -> None:
+    """Takes steps on an instance. The arrays' layout is that of `hgpmpc_step`."""
+
+    def __init__(self, instance: Instance, nx: int, nu: int, horizon: int) -> None:
         states, inputs = (horizon + 1) * nx, horizon * nu
         given, found = np.zeros(nx + nu + states + inputs), np.zeros(3 + nu + states + inputs + horizon + 2)
-        self.given, self.found = (ctypes.c_void_p(array.ctypes.data) for array in (given, found))
-        self.x, applied, x_ref, u_ref = np.split(given, np.cumsum([nx, nu, states]))
-        arrays = {"x": self.x, "applied": applied}
-        arrays |= {"x_ref": x_ref.reshape(horizon + 1, nx), "u_ref": u_ref.reshape(horizon, nu)}
-        self._slots = {name: (array, array.shape, array.data.cast("B")) for name, array in arrays.items()}
-        self.no_inputs = np.zeros((horizon, nu))
-        ends = np.cumsum([3 + nu, states, inputs, horizon]).tolist()
-        self._places = {
-            "x_plan": (*ends[0:2], (horizon + 1, nx), float),
-            "u_plan": (*ends[1:3], (horizon, nu), float),
-            "modes": (*ends[2:4], (horizon,), np.intp),
-        }
-        head, self._u, tail, self._found = found[:3], found[3 : ends[0]], found[-2:], found.data
-        tail[:] = np.nan, 1.0  # the optimality and the learnt share, which format 1 does not report
-        self._head, self._tail = head.data, tail.data
+        self._instance, self._step = instance, instance.library.hgpmpc_step
+        self._handle = ctypes.byref(instance.handle)
+        self._given, self._found = (ctypes.c_void_p(array.ctypes.data) for array in (given, found))
 
-    def put(self, name: str, values: Any) -> None:
-        """Pass an argument. The usual one is copied as bytes, which is quicker than NumPy's assignment."""
-        array, shape, memory = self._slots[name]
-        if type(values) is np.ndarray and values.dtype is _DOUBLE and values.shape == shape:
-            memory[:] = values.tobytes()
+        self.x, applied, x_ref, u_ref = np.split(given, np.cumsum([nx, nu, states]))
+        self._x_ref, self._u_ref = x_ref.reshape(horizon + 1, nx), u_ref.reshape(horizon, nu)
+        self._shapes = self.x.shape, self._x_ref.shape, self._u_ref.shape
+        self.put_x, self._put_applied = filler(self.x, "x"), filler(applied, "applied")
+        self._put_x_ref, self._put_u_ref = filler(self._x_ref, "x_ref"), filler(self._u_ref, "u_ref")
+
+        ends = np.cumsum([3, nu, states, inputs, horizon])
+        self._head, self._u, x_plan, u_plan, self._modes, tail = np.split(found, ends)
+        self._x_plan, self._u_plan = x_plan.reshape(horizon + 1, nx), u_plan.reshape(horizon, nu)
+        tail[:] = np.nan, 1.0  # the optimality and the learnt share, which format 1 does not report
+        self._memory, self._read_scalars = found.data, struct.Struct(f"2d{8 * (ends[-1] - 2)}x2d").unpack
+
+    def put(self, x: Any, x_ref: Any, u_ref: Any) -> None:
+        """Pass the state and the references."""
+        if (
+            type(x) is type(x_ref) is type(u_ref) is _ARRAY
+            and (x.shape, x_ref.shape, u_ref.shape) == self._shapes
+        ):
+            try:
+                self._x_ref[...], self._u_ref[...], self.x[...] = x_ref, u_ref, x
+                return
+            except (TypeError, ValueError, OverflowError):
+                pass  # they hold no numbers, which the long way says
+        self._put_x_ref(x_ref)
+        if u_ref is None:
+            self._u_ref.fill(0.0)
         else:
-            fill(array, values, name)
+            self._put_u_ref(u_ref)
+        self.put_x(x)
+
+    def run(self, applied: Any, index: int, began: float) -> StepResult:
+        """Take a step on what has been passed, or track the row `index`. The result has arrays of its own."""
+        if applied is not None:
+            self._put_applied(applied)
+        status = self._step(self._handle, self._given, applied is not None, index, self._found)
+        iterations, unknown_mode, optimality, learnt_share = self._read_scalars(self._memory)
+        result: Any = _Unfrozen()
+        result.u = self._u.copy()
+        result.status = _STATUSES[status]
+        result.x_plan = self._x_plan.copy()
+        result.u_plan = self._u_plan.copy()
+        result.modes = self._modes.astype(_INDEX)
+        result.time = perf_counter() - began
+        result.iterations = int(iterations)
+        result.unknown_mode = unknown_mode != 0.0
+        result.fallback = False
+        result.optimality = optimality
+        result.learnt_share = learnt_share
+        result.__class__ = StepResult
+        return result
 
     @property
     def seconds(self) -> float:
         """Of the last step, in C."""
         return float(self._head[2])
-
-    def result(self, status: int, began: float) -> StepResult:
-        """The last step's, in arrays of its own."""
-        head, tail = self._head, self._tail
-        result = object.__new__(CompiledResult)  # a frozen class's __init__ takes longer than all of this
-        fields = _fields_of(result)
-        fields["u"] = self._u.copy()
-        fields["status"] = _STATUSES[status]
-        fields["_found"] = self._found.tobytes()
-        fields["_places"] = self._places
-        fields["iterations"] = int(head[0])
-        fields["unknown_mode"] = head[1] != 0
-        fields["fallback"] = False
-        fields["optimality"] = tail[0]
-        fields["learnt_share"] = tail[1]
-        fields["time"] = perf_counter() - began
-        return result

@@ -29,12 +29,12 @@ _SIGNATURES: dict[str, list[type]] = {
     "set_probability": [_POINTER],
     "set_parameters": [_POINTER],
     "read": [ctypes.c_char_p, _POINTER],
-    "set_varying": [_POINTER],
     "feedback": [_POINTER, ctypes.c_double, _POINTER],
 }
-"""The calls of host/<name>_host.c, each after the instance. Not every export has the last two.
+"""The calls of host/<name>_host.c, each after the instance. Not every export has the last.
 
-`step` is not among them: it is given ready pointers and whole numbers, and checking those takes time.
+`step` and `set_varying` are not among them: they are given ready pointers and whole numbers, and checking
+those takes time.
 """
 
 

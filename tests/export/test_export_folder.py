@@ -108,6 +108,8 @@ assert not {"torch", "casadi", "scipy"} & set(sys.modules)
 def test_arguments_of_the_wrong_shape_are_named(cart_controller):
     with pytest.raises(InputError, match=r"x_ref must have the shape \(13, 2\), not \(2, 13\)"):
         cart_controller.step([0, 0], np.zeros((2, 13)))
+    with pytest.raises(InputError, match="x must be numbers"):
+        cart_controller.step(np.array(["a", "b"]), np.zeros((13, 2)), np.zeros((12, 1)))
     with pytest.raises(InputError, match="without --reference"):
         cart_controller.track([0, 0], 0)
 
@@ -128,6 +130,8 @@ def test_a_result_is_whole_and_the_callers_to_keep(cart_controller):
     first.x_plan[0] = 7
     assert first.x_plan[0, 0] == 7 and first.modes.dtype == np.intp and not hasattr(first, "plan")
     assert dataclasses.replace(first, fallback=True).fallback
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        first.fallback = True
 
 
 def test_refused_settings_change_nothing(exported):
