@@ -15,8 +15,9 @@ from ..plants.modes import Plant
 from .airframe import GRAVITY, quaternion
 from .wander import Wander
 
-_ATTITUDE_GAIN, _YAW_GAIN, _TOP_RATE = 6.5, 2.8, 3.8  # 1/s and rad/s
-_POSITION_GAIN, _VELOCITY_GAINS, _INTEGRAL_GAINS = 0.95, (1.8, 1.8, 4.0), (0.4, 0.4, 2.0)
+_ATTITUDE_GAIN, _YAW_GAIN, _TOP_RATE = 6.5, 2.8, 220.0  # 1/s and °/s
+_AXES = "ROLL", "PITCH", "YAW"
+POSITION_GAIN, _VELOCITY_GAINS, _INTEGRAL_GAINS = 0.95, (1.8, 1.8, 4.0), (0.4, 0.4, 2.0)
 _TOP_LEAN = math.tan(math.radians(30))
 _HEALTHY, _NO_POSITION = 0b11_0011_1111, 0b1010_0101  # the estimator's flags
 
@@ -52,7 +53,7 @@ class Autopilot:
         """The slow errors of the estimate, if it has any."""
         self.x = plant.reset(start, 0)
         self.estimate = self.x.copy()
-        self._place: np.ndarray | None = None
+        self._place = np.full(3, math.nan)  # of the pilot's mode; NaN along the axes that are not held
         self.command = np.array([hover, 0, 0, 0])
         """The throttle and the body rates in force."""
         self.parameters = self.PARAMETERS | {self.HOVER: hover}
@@ -86,7 +87,8 @@ class Autopilot:
 
     def reset_estimate(self, shift: Iterable[float], turn: float = 0.0) -> None:
         self._shift[[0, 1, 2, 8]] += [*shift, turn]
-        self._resets, self._place = self._resets + 1, None
+        self._resets += 1
+        self._place.fill(math.nan)
 
     def receive(self, data: bytes) -> None:
         for message in self._mav.parse_buffer(data) or ():
@@ -136,22 +138,27 @@ class Autopilot:
         return self._ids.MAV_STATE_ACTIVE
 
     def _enter(self, mode: int) -> None:
-        self.mode, self._place = mode, None
+        self.mode = mode
+        self._place.fill(math.nan)
 
     def _hold_place(self) -> None:
-        """The pilot's mode: follow the sticks, or come to rest and stay."""
-        if any(self.sticks) or not self.has_position:
-            self._place = None
-        elif self._place is None and np.abs(self.estimate[3:6]).max() < 0.3:
-            self._place = self.estimate[:3].copy()
-        back = self.sticks if self._place is None else _POSITION_GAIN * (self._place - self.estimate[:3])
-        self._fly_velocity(list(back), level=not self.has_position)
+        """The pilot's mode: follow the sticks, or come to rest and stay. The height is held on its own."""
+        for axes, known in ((slice(0, 2), self.has_position), (slice(2, 3), True)):
+            if any(list(self.sticks)[axes]) or not known:
+                self._place[axes] = math.nan
+            elif math.isnan(self._place[axes][0]) and np.abs(self.estimate[3:6][axes]).max() < 0.3:
+                self._place[axes] = self.estimate[axes]
+        back = np.where(np.isnan(self._place), self.sticks, POSITION_GAIN * (self._place - self.estimate[:3]))
+        self._fly_velocity(back.tolist(), level=not self.has_position)
 
-    def _fly_velocity(self, velocity: Sequence[float], level: bool = False) -> None:
+    def _fly_velocity(
+        self, velocity: Sequence[float], level: bool = False, ahead: Sequence[float] = (0, 0, 0)
+    ) -> None:
+        """`ahead` is an acceleration to feed forward."""
         push = []
         for i, speed in enumerate(self.estimate[3:6].tolist()):
             self._integral[i] += self._dt * _INTEGRAL_GAINS[i] * (velocity[i] - speed)
-            push.append(_VELOCITY_GAINS[i] * (velocity[i] - speed) + self._integral[i])
+            push.append(_VELOCITY_GAINS[i] * (velocity[i] - speed) + self._integral[i] + ahead[i])
         lean = 0.0 if level else min(1.0, _TOP_LEAN * GRAVITY / max(math.hypot(*push[:2]), 1e-9))
         yaw = float(self.estimate[8])
         forward, left, _ = rotate(quaternion(0, 0, -yaw), (lean * push[0], lean * push[1], 0))
@@ -168,7 +175,8 @@ class Autopilot:
         gains = (self.parameters.get(name, _ATTITUDE_GAIN) for name in ("MC_ROLL_P", "MC_PITCH_P"))
         rates = [math.copysign(2, swing[0]) * gain * swing[1 + i] for i, gain in enumerate(gains)]
         turning = np.array([*rates, _YAW_GAIN * twist]) + spin * np.array(body_z(q))
-        self.command = np.array([throttle, *turning.clip(-_TOP_RATE, _TOP_RATE)])
+        top = np.radians([self.parameters.get(f"MC_{axis}RATE_MAX", _TOP_RATE) for axis in _AXES])
+        self.command = np.array([throttle, *turning.clip(-top, top)])
 
     @staticmethod
     def _rates_of(target: Any) -> tuple[float, float, float]:
