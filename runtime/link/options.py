@@ -44,12 +44,15 @@ def assign(
         usual = (aliases or {}).get(name, name)
         if renamed or (usual in signals and usual not in options and (usual == name or usual not in names)):
             return renamed[0] if renamed else usual
-        raise InputError(
-            f"{link} does not know the {what} {name}. It has {', '.join(signals)}; "
-            f"if {name} is one of these, say which with --option SIGNAL={name}"
-        )
+        return ""
 
     assigned = tuple(map(signal_of, names))
+    if unknown := [name for name, signal in zip(names, assigned, strict=True) if not signal]:
+        name, others = unknown[0], f", nor {', '.join(unknown[1:])}" * (len(unknown) > 1)
+        raise InputError(
+            f"{link} does not know the {what} {name}{others}. It has {', '.join(signals)}; "
+            f"if {name} is one of these, say which with --option SIGNAL={name}"
+        )
     for signal in assigned:
         if assigned.count(signal) > 1:
             raise InputError(f"more than one {what} could be {signal}: say which with --option {signal}=NAME")

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from hgpmpc.codegen import ControllerSettings
+from hgpmpc.codegen import ControllerSettings, Problem
 from hgpmpc.codegen.export import export
 from hgpmpc.codegen.export.firmware import plan_glue
 from hgpmpc.codegen.reference import Reference
@@ -23,6 +23,20 @@ def in_other_terms(states=1.0, inputs=1.0, shift=0.0):
     """quad3d, with its states and inputs scaled, and the thrust shifted."""
     s, i = ca.DM(np.ones(9) * states), ca.DM(np.ones(4) * inputs)
     return quad3d.replace(dynamics=lambda x, u: example.dynamics(x * s, u * i + ca.DM([shift, 0, 0, 0])) / s)
+
+
+def renamed(states, inputs="thrust roll_rate pitch_rate yaw_rate"):
+    names = [*states.split(), *inputs.split()]
+    limits = {"weights": dict.fromkeys(names, 1), "bounds": dict.fromkeys(names[9:], (-3, 3))}
+    return Problem(
+        name="own",
+        states=names[:9],
+        inputs=names[9:],
+        dynamics=example.dynamics,
+        dt=0.05,
+        horizon=5,
+        **limits,
+    )
 
 
 def body_velocities(x, u):
@@ -45,6 +59,10 @@ def linear(x, u):
         (lambda: in_other_terms(inputs=[1, 1, 1, -1]), "yaw_rate = 0.1 gives a rate of turn"),
         (lambda: in_other_terms(inputs=[1, 3, 3, 1]), "roll_rate = 0.1 gives a rate of turn"),
         (lambda: in_other_terms(shift=0.2943), "not its change from a hover"),
+        (lambda: in_other_terms(states=[0.01] * 6 + [1] * 3), "in metres.* falls at 981"),
+        (lambda: in_other_terms(inputs=[-1, 1, 1, 1]), "no positive thrust"),
+        (lambda: renamed("a b z vx vy vz roll pitch yaw"), "does not know the state a, nor b. It has"),
+        (lambda: renamed("x y z vx vy vz pitch roll yaw"), "a roll of 0.1 gives"),
         (lambda: in_other_terms(inputs=[0.48, 1, 1, 1]), "bounds leave no room"),
         (lambda: quad3d.replace(dynamics=body_velocities), "Velocities must be along the world's axes"),
         (lambda: quad3d.replace(dynamics=linear), "linear about one yaw needs bounds"),
@@ -64,6 +82,14 @@ def test_other_forms_of_a_multirotor_are_recognised(rig):
         assert vehicle.z_up and vehicle.hover == pytest.approx(0.2943)
     vehicle = plan_glue(rig.racer, "px4", None, {"vx": "north_speed", "thrust": "lift"}).context["v"]
     assert not vehicle.z_up and vehicle.hover == pytest.approx(9.81)
+
+
+def test_other_spellings_are_recognised_and_a_keyword_is_refused():
+    own = renamed("pos_x P_y Z v_x Vy z_dot phi theta psi", "T_cmd omega_x u_q yawRate")
+    vehicle = plan_glue(own, "px4", None, {}).context["v"]
+    assert vehicle.states + vehicle.inputs == tuple(quad3d.variables)
+    with pytest.raises(InputError, match="'new' cannot name a field"):
+        plan_glue(renamed("x y new vx vy vz roll pitch yaw"), "px4", None, {"z": "new"})
 
 
 def test_a_model_with_no_lag_and_no_budget_is_warned_of():

@@ -50,6 +50,10 @@ _RAM_TO_SPARE = 8192
 _CRAZYFLIE_WEIGHT = (0.2, 0.45)  # N, with and without decks and larger motors
 _CRAZYFLIE_THRUST = 0.48  # N, with the stock motors
 _LONGEST_LOG_NAME = 16  # the Crazyflie's 24 characters, less those of hgp_step
+_RESERVED = (  # the log's own fields, and those keywords that could pass for a signal's name
+    "timestamp time_us and auto case char class default delete do double float for if int long new not or "
+    "short signed switch this true false"
+)
 _MOST_ITERATIONS = 100  # several times quad3d's budget, which is sized for a Cortex-M4F
 _MOST_THROTTLE = 0.9  # the rest is left to the rate controller
 _THRUST_ROOM = 1.1  # by this factor, the thrust must be able to rise and fall from a hover
@@ -217,11 +221,11 @@ def _warnings(problem: Problem, vehicle: Vehicle, is_crazyflie: bool, has_budget
 
 def _check_names(problem: Problem, longest: float) -> None:
     for name in problem.variables:
-        if name in ("timestamp", "time_us") or not name[0].isalpha() or len(name) > longest:
+        if name in _RESERVED.split() or not name[0].isalpha() or len(name) > longest:
             rule = f" of at most {longest} characters" * (longest < math.inf)
             raise InputError(
                 f"{name!r} cannot name a field of the firmware's log, which takes names{rule} that start "
-                "with a letter, other than timestamp and time_us"
+                "with a letter, other than timestamp, time_us and the keywords of C++"
             )
 
 

@@ -5,6 +5,7 @@ Each would fly the vehicle the wrong way, so the model is nudged from a hover an
 """
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -23,16 +24,16 @@ GLUE = "the firmware's glue"
 POSITION, VELOCITY, RATES = ("x", "y", "z"), ("vx", "vy", "vz"), ("wx", "wy", "wz")
 EULER, QUATERNION = ("roll", "pitch", "yaw"), ("qw", "qx", "qy", "qz")
 _RATE_INPUTS = COMMANDED[1:]
-_STATE_ALIASES = {
-    **dict(
-        zip(("px", "py", "pz", "phi", "theta", "psi", "p", "q", "r"), POSITION + EULER + RATES, strict=True)
-    ),
-    **dict(zip(("q0", "q1", "q2", "q3"), QUATERNION, strict=True)),
+_TURNING = ("p q r", "wx wy wz", "omegax omegay omegaz", "ratex ratey ratez", "rollrate pitchrate yawrate")
+# In lower case, with no underscores. A guess is safe, since the model is then checked against it.
+_STATE_SPELLINGS = {
+    POSITION: ("x y z", "px py pz", "posx posy posz"),
+    VELOCITY: ("vx vy vz", "velx vely velz", "dx dy dz", "xdot ydot zdot"),
+    EULER: ("roll pitch yaw", "phi theta psi"),
+    QUATERNION: ("qw qx qy qz", "q0 q1 q2 q3"),
+    RATES: _TURNING,
 }
-_INPUT_ALIASES = {
-    **dict(zip(("p", "q", "r", *RATES), _RATE_INPUTS * 2, strict=True)),
-    **dict.fromkeys(("T", "f"), "thrust"),
-}
+_INPUT_SPELLINGS = {COMMANDED[:1]: ("thrust", "t", "f", "c", "force", "collective"), _RATE_INPUTS: _TURNING}
 _NUDGE = 0.1  # rad, rad/s, m/s, and the share of a hover's thrust
 _TOLERANCE = 0.35  # of a response: drag and a soft rate loop are within it, a wrong sign, axis or unit is not
 _OTHER_HEADING = 1.0  # rad, at which the world's axes are far from the body's
@@ -86,8 +87,12 @@ class Vehicle:
 
 def find_vehicle(problem: Problem, options: Mapping[str, str]) -> Vehicle:
     """`options` may hold `frame`, and `signal=name` where the problem's name is an unusual one."""
-    inputs = assign(problem.inputs, COMMANDED, options, "input", GLUE, _INPUT_ALIASES)
-    states = assign(problem.states, MEASURED, options, "state", GLUE, _STATE_ALIASES)
+    inputs = assign(
+        problem.inputs, COMMANDED, options, "input", GLUE, _guess(problem.inputs, _INPUT_SPELLINGS)
+    )
+    declared = dict(zip(problem.quaternions[0], QUATERNION, strict=True)) if problem.quaternions else {}
+    guesses = _guess(problem.states, _STATE_SPELLINGS) | declared
+    states = assign(problem.states, MEASURED, options, "state", GLUE, guesses)
     attitude = QUATERNION if set(QUATERNION) & set(states) else EULER
     if missing := [s for s in (*POSITION, *VELOCITY, *attitude, *COMMANDED) if s not in states + inputs]:
         raise InputError(f"{GLUE} needs a state or an input for {', '.join(missing)}")
@@ -116,6 +121,18 @@ def find_vehicle(problem: Problem, options: Mapping[str, str]) -> Vehicle:
     return vehicle
 
 
+def _guess(names: Sequence[str], spellings: Mapping[tuple[str, ...], Sequence[str]]) -> dict[str, str]:
+    """The signal that each name suggests, also with an affix that marks a command."""
+    known = {
+        word: signal
+        for signals, ways in spellings.items()
+        for way in ways
+        for word, signal in zip(way.split(), signals, strict=True)
+    }
+    plain = {name: re.sub(r"^(cmd|u)_|_(cmd|sp|des|ref)$|_", "", name.lower()) for name in names}
+    return {name: known[word] for name, word in plain.items() if word in known}
+
+
 def _middle(lower: float, upper: float) -> float:
     return (lower + upper) / 2 if math.isfinite(lower + upper) else min(max(0.0, lower), upper)
 
@@ -129,10 +146,15 @@ def _hovering(problem: Problem, vehicle: Vehicle, name: str) -> Vehicle:
 
     fall = climb(0.0)
     enough = next((thrust for thrust in 2.0 ** np.arange(-10, 24) if climb(thrust) * fall < 0), None)
-    if enough is None or not abs(abs(fall) / GRAVITY - 1) < _TOLERANCE:
+    if not abs(abs(fall) / GRAVITY - 1) < _TOLERANCE:
         raise InputError(
-            f"{GLUE} needs a model that falls at {GRAVITY:.1f} m/s² when {name} is 0, and hovers when it is "
-            f"positive: the whole thrust, not its change from a hover. This one falls at {abs(fall):.3g}"
+            f"{GLUE} needs a model that falls at {GRAVITY:.1f} m/s² when {name} is 0: in metres, and with "
+            f"the whole thrust, not its change from a hover. This one falls at {abs(fall):.3g}"
+        )
+    if enough is None:
+        raise InputError(
+            f"no positive {name} holds the level model up. Is it negative, or is the quaternion's scalar "
+            "not the state taken for qw? Declare it in `quaternions`"
         )
     hover = float(brentq(climb, 0.0, enough))
     return Vehicle(vehicle.states, vehicle.inputs, fall < 0, hover, vehicle.bounds)
