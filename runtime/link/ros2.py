@@ -116,6 +116,8 @@ class Ros2Link(VehicleLink):
 
     def begin(self, briefing: Briefing) -> None:
         self._warn = briefing.warn
+        if self._signals.may_coast:
+            self._warn("the last command will be zeros: if the vehicle would roll on, give --option stop")
 
     def read(self) -> Observation | None:
         with self._ros_errors():
@@ -138,7 +140,7 @@ class Ros2Link(VehicleLink):
 
     def hold(self) -> bool:
         if self._enabled:
-            self._command(self._signals.layout.rest or ())
+            self._command(self._signals.stop)
         return True
 
     def take_path(self) -> Path | None:
@@ -175,7 +177,7 @@ class Ros2Link(VehicleLink):
         try:
             # After a takeover, once is enough to end our last command, and more would fight the new owner.
             for _ in range((_STOPS if self._enabled else 1) * self._has_sent):
-                self._command(self._signals.layout.rest or ())
+                self._command(self._signals.stop)
                 time.sleep(_STOP_SPACING)
         finally:
             self._closing = True

@@ -18,9 +18,9 @@ TWIST = ("linear_x", "linear_y", "linear_z", "angular_x", "angular_y", "angular_
 MESSAGES = ("twist", "twist_stamped", "array")
 _STATE_ALIASES = {
     **{"px": "x", "py": "y", "pz": "z"},
-    **dict.fromkeys(("theta", "psi", "heading"), "yaw"),
+    **dict.fromkeys(("theta", "th", "psi", "heading"), "yaw"),
     **dict.fromkeys(("v", "speed"), "forward"),
-    **dict.fromkeys(("omega", "yaw_rate"), "wz"),
+    **dict.fromkeys(("w", "omega", "yaw_rate", "turn_rate"), "wz"),
 }
 _INPUT_ALIASES = {
     **dict.fromkeys(("v", "speed", "forward"), "linear_x"),
@@ -35,6 +35,10 @@ class RosSignals:
     layout: Layout
     message: str
     """One of MESSAGES."""
+    stop: tuple[float, ...]
+    """The last command."""
+    may_coast: bool
+    """Whether nothing says that it stops the vehicle: zeros do so only for speeds."""
 
     @classmethod
     def from_options(
@@ -51,7 +55,11 @@ class RosSignals:
                 commanded = assign(inputs, TWIST, options, "input", "the ROS 2 link", _INPUT_ALIASES)
             except InputError as error:
                 raise InputError(f"{error}. --option message=array sends any inputs, in order") from None
-        return cls(Layout(measured, commanded, _stop(inputs, options)), message)
+        stop = _stop(inputs, options)
+        speeds = message != "array" or all(name in (*TWIST, *_INPUT_ALIASES) for name in inputs)
+        # On the ground, `stop` may be a brake, which staying at rest does not take.
+        rest = stop if "z" in measured or "thrust" in inputs else (0.0,) * len(inputs)
+        return cls(Layout(measured, commanded, rest), message, stop, not speeds and "stop" not in options)
 
     def measure(self, odometry: Any) -> np.ndarray:
         """The state. An Odometry's twist is in the body's frame."""

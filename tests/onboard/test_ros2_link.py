@@ -197,6 +197,12 @@ def test_an_array_has_the_inputs_in_order_and_ends_with_stop(robot):
     robot.link = type("Closed", (), {"read": list, "close": list})
     robot.until(lambda: list(heard[-1].data) == [0, -1])
     assert list(heard[0].data) == [0.1, 0.7]
+    assert link.layout.rest == (0, 0) and not robot.warnings  # the brake is no input to follow a path with
+
+
+def test_zeros_that_may_not_stop_the_vehicle_are_warned_of(robot):
+    robot.connect(["px", "py", "v", "yaw", "w"], ["push", "twist"], message="array")
+    assert ["--option stop" in warning for warning in robot.warnings] == [True]
 
 
 def test_a_stamped_twist_is_on_the_robots_clock_and_the_plan_and_status_are_published(robot):
