@@ -34,6 +34,8 @@ class Autopilot:
     """Whether a setpoint ends the failsafe that the lack of them began."""
     switch_time = 0.0
     """Seconds for which body rates may stay in force after another kind of setpoint has come."""
+    catches_slowly = False
+    """Whether its own loops let a sinking vehicle go far before they stop it."""
     tells_changes = False
     """Whether a change of mode brings a heartbeat at once."""
 
@@ -78,6 +80,10 @@ class Autopilot:
         `top_rates` are the reference's, for which the attitude loops must have room.
         """
         return None
+
+    def rate_limits(self) -> list[tuple[float, str]]:
+        """The most of each body rate that an attitude can stand for, and the parameter that sets it."""
+        return []
 
     def rescue_mode(self) -> tuple[int, int] | None:
         """The mode to ask for at the end, if merely falling silent would bring the vehicle down."""
@@ -126,12 +132,20 @@ class Px4(Autopilot):
         return (custom_mode >> 16) & 0xFF == self._OFFBOARD
 
     def attitude_gains(self, top_rates: Sequence[float]) -> tuple[float, float] | None:
-        roll, pitch, *limits = (self.parameters.get(name, 0.0) for name in self.loop_names)
-        if any(rate >= _USABLE * math.radians(limit) for rate, limit in zip(top_rates, limits, strict=True)):
+        roll, pitch = (self.parameters.get(name, 0.0) for name in self.loop_names[:2])
+        if any(rate >= _USABLE * most for rate, (most, _) in zip(top_rates, self.rate_limits(), strict=True)):
             return None
         known = self.release is not None and self._PLAIN_LOOP[0] <= self.release <= self._PLAIN_LOOP[1]
         needed = self.parameters.get(self.timeout_name, 0.0) > _LONGEST_SAFE_TIMEOUT
         return (roll, pitch) if known and needed and min(roll, pitch) >= _LEAST_GAIN else None
+
+    def rate_limits(self) -> list[tuple[float, str]]:
+        # With both rates at their gains, the attitude is a quarter turn away, and is sent no further.
+        gains = [(self.parameters.get(name, 0.0), name) for name in self.loop_names[:2]]
+        roll, pitch, yaw = (
+            (math.radians(self.parameters.get(name, 0.0)), name) for name in self.loop_names[2:]
+        )
+        return [min(roll, gains[0]), min(pitch, gains[1]), yaw]
 
     def rescue_mode(self) -> tuple[int, int] | None:
         action = self.parameters.get("COM_OBL_RC_ACT")
@@ -158,6 +172,7 @@ class ArduCopter(Autopilot):
     streams = ("EKF_STATUS_REPORT",)
     timeout_name, default_timeout, hover_name = "GUID_TIMEOUT", 3.0, "MOT_THST_HOVER"
     wanted = ("GUID_OPTIONS", "ATC_ANGLE_BOOST", timeout_name, hover_name)
+    catches_slowly = True  # at WPNAV_ACCEL_Z, by default 1 m/s²
     tells_changes = True
 
     _GUIDED, _GUIDED_NOGPS = 4, 20

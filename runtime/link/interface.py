@@ -1,6 +1,6 @@
 """What the onboard loop asks of a link."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -98,6 +98,10 @@ class VehicleLink:
 
     def begin(self, briefing: Briefing) -> None:
         """Called once, before the first command."""
+
+    def input_limits(self) -> Mapping[int, tuple[float, str]]:
+        """By their places, the inputs that the vehicle would clip: at which size, and by which setting."""
+        return {}
 
     def hold(self) -> bool:
         """In place of a command, have the vehicle come to rest by its own means. False if it has none."""

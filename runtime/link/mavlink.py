@@ -110,7 +110,11 @@ class MavlinkLink(VehicleLink):
         now = self._listen()
         self._channel.ask(now)
         vehicle = self._channel.vehicle
-        if vehicle is None or len(vehicle.newest) < len(STATE_MESSAGES):
+        if vehicle is None:
+            return None
+        if lacking := [name for name in STATE_MESSAGES if name not in vehicle.newest]:
+            if self._channel.has_asked_for_state:
+                self._warn(f"{vehicle.autopilot.name} does not send {' or '.join(lacking)}, though asked to")
             return None
         self._check_settings(vehicle)
         p, a = (vehicle.newest[name] for name in STATE_MESSAGES)
@@ -141,6 +145,12 @@ class MavlinkLink(VehicleLink):
             lasts = period if self._sent is None else min(period, (now - self._sent) * vehicle.clock.rate)
             self._sent, self._engaged = now, self._engaged or self._in_control
             self._setpoints.command(vehicle, now, thrust, rates, lasts)
+
+    def input_limits(self) -> dict[int, tuple[float, str]]:
+        vehicle = self._channel.vehicle
+        if vehicle is None or self._setpoints.gains is None:
+            return {}
+        return dict(zip(self._signals.commanded[1:], vehicle.autopilot.rate_limits(), strict=True))
 
     def hold(self) -> bool:
         self._hold(self._briefing.period)
@@ -277,9 +287,12 @@ class MavlinkLink(VehicleLink):
                 f"{autopilot.name} tells its mode only once a second: a shorter takeover can go unnoticed"
             )
         for risk in risks:
-            if risk not in self._warned:
-                self._warned.add(risk)
-                self._briefing.warn(risk)
+            self._warn(risk)
+
+    def _warn(self, risk: str) -> None:
+        if risk not in self._warned:
+            self._warned.add(risk)
+            self._briefing.warn(risk)
 
     def _velocity(self, vehicle: Telemetry, now: float) -> tuple[float, float, float]:
         """North, east and down, with 0 for what is not known."""

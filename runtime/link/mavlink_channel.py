@@ -48,6 +48,11 @@ class Channel:
         """Whether the answers to the first round of questions have had time to come."""
         return self._rounds > 1
 
+    @property
+    def has_asked_for_state(self) -> bool:
+        """Whether the state's messages have been asked for often enough to have come."""
+        return self._state_requests > _REPEATS
+
     def listen(self, now: float) -> None:
         """Take all that has arrived."""
         earliest, self._listened = self._listened, now

@@ -17,6 +17,7 @@ from .telemetry import Telemetry
 _LEVELLING_GAIN, _TOP_RATE = 6.0, 3.0  # 1/s and rad/s, a little under PX4's own defaults
 _TRIMMED = 0.4  # seconds at rest, after which the tilt is within 6° of the one that stays there
 _CLIMB_DAMPING = 3.0  # 1/s
+_SINKING, _LONGEST_CATCH = 0.4, 1.0  # m/s, which 1 m/s² stops within 0.1 m; and seconds
 _LEAST_LIFT, _LEAST_COS = 0.5, 0.7  # bounds on what is taken from the hover throttle, and added for tilt
 _STEEPEST_COS = 0.25  # beyond it, a turn about the vertical no longer stands in for one about the thrust
 
@@ -55,6 +56,7 @@ class Setpoints:
 
         Until it has switched to its own loops, it goes on obeying the commands' kind of setpoint, so
         meanwhile those level too, unless the vehicle is at rest: then its tilt is what the wind takes.
+        An autopilot that is slow to stop a descent gets the vehicle only once thrust has done so.
         Each kind of setpoint replaces the one before, which stays in force if the autopilot refuses it.
         """
         self._reckon(vehicle, now)
@@ -69,6 +71,11 @@ class Setpoints:
         self.can_stand = not switching or q is None
         if q is None:
             self._send_rates(now, throttle, (0, 0, 0))
+            return
+        sinks = vehicle.autopilot.catches_slowly and sink_rate > _SINKING and not (self._braking or is_last)
+        if sinks and (now - self._switched) * vehicle.clock.rate < _LONGEST_CATCH:
+            self._send_level(now, throttle, q)
+            self.can_stand = False
             return
         if switching:
             self._level(now, throttle, q)

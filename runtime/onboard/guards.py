@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..controller import Controller
-from ..link.interface import Fault
+from ..link.interface import Fault, Observation
 from ..manifest import Manifest
 from ..result import StepResult
 from .motion import POSITION, Motion
@@ -36,9 +36,9 @@ class Guards:
         self._oscillation = Oscillation(manifest, bounds, settings.max_swing)
         self.restart, self.shortfall = self._tracking.restart, self._tracking.shortfall
 
-    def check(self, x: np.ndarray, rows: np.ndarray, result: StepResult) -> Fault | None:
+    def check(self, seen: Observation, x: np.ndarray, rows: np.ndarray, result: StepResult) -> Fault | None:
         return (
-            self._tilt.check(x, rows)
+            self._tilt.check(seen, rows)
             or self._tracking.check(x, rows)
             or self._unsolved.check(result)
             or self._oscillation.check(result.u, rows[0])
@@ -132,23 +132,28 @@ class Tracking:
 
 
 class Tilt:
-    """A multicopter leans well past its limits, or is past them and turning on too fast to stop short."""
+    """A multicopter leans well past its limits, or is past them and turning on too fast to stop short.
+
+    It goes by what was measured, since a prediction takes the vehicle to follow the plan.
+    """
 
     def __init__(self, manifest: Manifest, motion: Motion, bounds: Mapping[str, tuple[float, float]]) -> None:
-        self._motion, self._steps_ahead = motion, _TILT_PREVIEW / manifest.dt
-        self._last: tuple[float, float] | None = None
+        self._motion, self._dt = motion, manifest.dt
+        self._time, self._angles, self._rates = -math.inf, np.zeros(2), np.zeros(2)
         places = [motion.columns.get(signal) for signal in ("roll", "pitch")]
         self._limits = [(-math.inf, math.inf) if i is None else bounds[manifest.states[i]] for i in places]
 
-    def check(self, x: np.ndarray, rows: np.ndarray) -> Fault | None:
+    def check(self, seen: Observation, rows: np.ndarray) -> Fault | None:
         if not self._motion.flies:
             return None
-        roll, pitch, _ = self._motion.attitude(x)
-        last, self._last = self._last or (roll, pitch), (roll, pitch)
-        for name, angle, was, (lower, upper) in zip(
-            ("roll", "pitch"), self._last, last, self._limits, strict=True
+        x = np.asarray(seen.x, dtype=float)
+        angles, seconds = np.array(self._motion.attitude(x)[:2]), (seen.time - self._time) * seen.clock_rate
+        if seconds >= self._dt / 2:  # over less, the estimate's noise would pass for a rate
+            self._time, self._angles, self._rates = seen.time, angles, (angles - self._angles) / seconds
+        for name, angle, rate, (lower, upper) in zip(
+            ("roll", "pitch"), angles, self._rates, self._limits, strict=True
         ):
-            soon = angle if lower <= angle <= upper else angle + self._steps_ahead * (angle - was)
+            soon = angle if lower <= angle <= upper else angle + _TILT_PREVIEW * rate
             if min(angle, soon) < lower - _TILT_MARGIN or max(angle, soon) > upper + _TILT_MARGIN:
                 return Fault("large error", f"the {name} is {math.degrees(angle):.0f}°, well past its limit")
         tilt = self._tilt(x)

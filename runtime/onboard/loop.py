@@ -17,7 +17,7 @@ from .inputs import MapWatcher
 from .motion import Motion, guess_layout
 from .recorder import Recorder
 from .report import LoopReport, RunReport
-from .room import Room
+from .room import Authority, Room
 from .settings import LoopSettings
 from .signs import Signs
 from .steering import Halt, Steering, Step, link_errors
@@ -76,6 +76,7 @@ class Loop:
             reference = None if x_ref is None or u_ref is None else np.hstack([x_ref, u_ref]).astype(float)
             self._prepare(reference)
             connection.callback(self._room.restore)
+            connection.callback(self._authority.narrow, {})
             end = self._attempt(lambda: self._fly(reference, maps))
             if self._in_control and end.outcome in _CONTROLLER_BRAKES:
                 braking = self._attempt(self._brake)
@@ -93,6 +94,7 @@ class Loop:
             self._controller.feedback(self._steering.x, 0.0)
         self._motion = Motion(self._layout, self._manifest, self._controller.bounds, reference)
         self._room = Room(self._controller, self._motion)
+        self._authority = Authority(self._controller, self._warn)
         self._guards = Guards(self._controller, self._motion, self._settings)
         largest = (
             None if reference is None else np.abs(reference[:, len(self._manifest.states) :]).max(axis=0)
@@ -136,6 +138,7 @@ class Loop:
             lack, refused = (seen and seen.fault) or steering.staleness(seen), False
             if seen is not None and lack is None:
                 self._signs.restart(reference[0])
+                self._authority.narrow(self._extras.input_limits())
                 x = steering.accept(seen)
                 if motion.can_stop and np.isfinite(x).all():
                     braking = motion.brake(x, walls=False)

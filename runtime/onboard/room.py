@@ -1,4 +1,6 @@
-"""Room for a vehicle that is outside the limits on position, or about to be. A controller would lunge."""
+"""The limits that the loop changes for a while: wider ones on position, and narrower ones on inputs."""
+
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -9,6 +11,8 @@ _SLACK = 0.5  # m between the way in and a limit that is moved for it
 
 
 class Room:
+    """For a vehicle that is outside the limits on position, or about to be. A controller would lunge."""
+
     def __init__(self, controller: Controller, motion: Motion) -> None:
         self._controller = controller
         places = [motion.columns[s] for s in POSITION if s in motion.columns and motion.can_stop]
@@ -33,4 +37,26 @@ class Room:
     def _set(self, bounds: dict[int, tuple[float, float]]) -> None:
         if changed := {self._names[i]: pair for i, pair in bounds.items() if pair != self._now[i]}:
             self._controller.set_bounds(changed)
+            self._now = bounds
+
+
+class Authority:
+    """Keeps the inputs within what the vehicle will do, or the plan and the log would be of other inputs."""
+
+    def __init__(self, controller: Controller, warn: Callable[[str], None]) -> None:
+        self._controller, self._warn = controller, warn
+        self._own = self._now = {name: controller.bounds[name] for name in controller.manifest.inputs}
+        self._told: set[str] = set()
+
+    def narrow(self, limits: Mapping[int, tuple[float, str]]) -> None:
+        """Take the link's `input_limits`. With none, the bounds are the problem's again."""
+        bounds = dict(self._own)
+        for i, (most, setting) in limits.items():
+            name = self._controller.manifest.inputs[i]
+            bounds[name] = max(bounds[name][0], -most), min(bounds[name][1], most)
+            if bounds[name] != self._own[name] and name not in self._told:
+                self._told.add(name)
+                self._warn(f"{name} is kept within {most:.3g}, short of its bounds, because of {setting}")
+        if bounds != self._now:
+            self._controller.set_bounds(bounds)
             self._now = bounds

@@ -12,12 +12,13 @@ from ..controller import Controller
 from ..errors import InputError
 from ..link.interface import Fault, Link, Observation
 from ..result import Status, StepResult
+from .predictor import Predictor
 from .settings import LoopSettings
 from .signs import Signs
 from .timer import Clock, Timer
 
-Check = Callable[[np.ndarray, np.ndarray, StepResult], Fault | None]
-"""Judges a state, the reference's rows and the step that was solved for them."""
+Check = Callable[[Observation, np.ndarray, np.ndarray, StepResult], Fault | None]
+"""Judges what was seen, the present state, the reference's rows and the step that was solved for them."""
 
 
 class Halt(Exception):
@@ -59,11 +60,12 @@ class Steering:
         self.timer = Timer(manifest.dt, clock)
         self.max_age = settings.max_age or max(2 * manifest.dt, 0.05)
         self.x = self._no_state = np.full(len(manifest.states), math.nan)
-        """The last fresh state."""
+        """The last fresh state, brought up to its step."""
         self.plan: np.ndarray | None = None
         """The states of the last good plan."""
         self.confirmed: float | None = None
         self.has_sent = False
+        self._predictor = Predictor(manifest, self.max_age)
         self._dt, self._feedback = manifest.dt, settings.feedback
         self._patience = min(round(settings.patience / manifest.dt), manifest.horizon - 1)
         self._delay = round(manifest.delay / manifest.dt, 9)
@@ -146,9 +148,11 @@ class Steering:
         seen = self.read()
         self._vet(seen)
         stale = self.staleness(seen)
-        x = self._no_state if stale or seen is None else self._signs.state(seen.x)
-        usable = bool(np.isfinite(x).all())
-        if usable:
+        x = measured = self._no_state if stale or seen is None else self._signs.state(seen.x)
+        usable, held_at = bool(np.isfinite(x).all()), 0.0
+        if seen is not None and usable:
+            self._predictor.take_age(self._age(seen))
+            x, held_at = self._predictor.carry(measured, self._age(seen), self.timer.tick)
             self.x = x
         applied = self._applied() if self._feedback else None  # NaN until the delay has passed
         if self._skipped:
@@ -158,17 +162,22 @@ class Steering:
         result = self._solve(x, rows, applied)
         if result.status >= Status.BAD_INPUT and self.out_of_patience:
             raise Halt(*stale or Fault("no solution", f"the steps end in {result.status.name}"))
-        if usable and (fault := check(x, rows, result)):
+        if seen is not None and usable and (fault := check(seen, x, rows, result)):
             raise Halt(*fault)
         self.send(result)
         age, is_new = math.inf, False
         if seen is not None:
             age, is_new = self.timer.due - seen.time, seen.time > self._used_time
             self._used_time, self.confirmed = seen.time, seen.confirmed
-        if self._feedback and result.status < Status.BAD_INPUT:
-            self._feed_back()
+        if result.status < Status.BAD_INPUT:
+            self._predictor.take_plan(self.timer.tick, result.x_plan)
+            self._feed_back(held_at)
         status = "stale_state" if stale else result.status.name.lower()
-        return Step(x if is_new else self._no_state, self._applied(), status, age, result)
+        return Step(measured if is_new else self._no_state, self._applied(), status, age, result)
+
+    def _age(self, seen: Observation) -> float:
+        """In periods, when this one began."""
+        return (self.timer.due - seen.time) * seen.clock_rate / self._dt
 
     def _vet(self, seen: Observation | None) -> None:
         if seen is None:
@@ -186,10 +195,13 @@ class Steering:
         rows, nx = self._signs.reference(rows), len(self._no_state)
         return self._controller.step(x, rows[:, :nx], rows[:-1, nx:], applied)
 
-    def _feed_back(self) -> None:
-        """Correct the command for each newer state until the next solve, and note the period's mean input."""
-        u = self._sent[-1]
-        mean, solved, newest = u, self._used_time, self._used_time
+    def _feed_back(self, solved: float) -> None:
+        """Correct the command for each newer state until the next solve, and note the period's mean input.
+
+        The solve's own state held at the share `solved` of the period.
+        """
+        mean = u = self._sent[-1]
+        newest = self._used_time
         for part in range(1, self._feedback + 1):
             if not self.timer.wait_within(part / (self._feedback + 1), 1 / (self._feedback + 1)):
                 continue
@@ -198,8 +210,8 @@ class Steering:
             if seen is None or seen.time <= newest or self.staleness(seen):
                 continue
             newest = seen.time
-            elapsed = min((newest - solved) * seen.clock_rate, self._dt)
-            corrected, status = self._controller.feedback(self._signs.state(seen.x), elapsed)
+            x, held_at = self._predictor.carry(self._signs.state(seen.x), self._age(seen), self.timer.tick)
+            corrected, status = self._controller.feedback(x, min(max(held_at - solved, 0.0), 1.0) * self._dt)
             if status >= Status.BAD_INPUT:
                 continue
             with link_errors():

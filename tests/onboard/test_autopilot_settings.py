@@ -40,6 +40,14 @@ def test_parameters_that_are_never_told_are_a_warning(flight, tmp_path):
     )
 
 
+def test_a_state_message_that_never_comes_is_named(flight, tmp_path):
+    flown = flight()
+    del flown.autopilot.streams["LOCAL_POSITION_NED"]
+    flown.rig.after(4, flown.loop.stop)
+    warnings = flown.fly(*hover(1), tmp_path).warnings
+    assert warnings == ("PX4 does not send LOCAL_POSITION_NED, though asked to",)
+
+
 @pytest.mark.parametrize(
     ("options", "message"), [({"GUID_OPTIONS": 1}, "set it to 9"), ({}, "does not tell")]
 )

@@ -7,9 +7,9 @@ import pytest
 
 from hgpmpc.runtime.link.clock import VehicleClock
 from hgpmpc.runtime.link.hover import HoverThrust
-from hgpmpc.runtime.link.interface import Layout, Path
+from hgpmpc.runtime.link.interface import Layout, Observation, Path
 from hgpmpc.runtime.link.pose import Corrections
-from hgpmpc.runtime.onboard.guards import Oscillation, Tracking
+from hgpmpc.runtime.onboard.guards import Oscillation, Tilt, Tracking
 from hgpmpc.runtime.onboard.motion import Motion
 from hgpmpc.runtime.onboard.signs import Signs
 
@@ -79,6 +79,15 @@ def test_a_large_error_counts_when_it_grows_or_stays_but_not_while_it_shrinks():
 
 def test_a_problem_with_no_positions_is_judged_by_the_width_of_its_limits():
     assert strays(10 * T, 0 * T, "", other0=(-20, 20)) == pytest.approx(4.05)
+
+
+@pytest.mark.parametrize(("gap", "ends"), [(DT, True), (0.35, False)])
+def test_a_tilt_past_the_limit_is_judged_by_its_rate_over_the_time_between_states(gap, ends):
+    manifest, motion, bounds = described(Layout(("roll", "pitch"), ("thrust",), (9.81,)), roll=(-0.7, 0.7))
+    guard, rows = Tilt(manifest, motion, bounds), np.zeros((1, 3))
+    assert guard.check(Observation(np.array([0.55, 0]), 7.0), rows) is None
+    for _ in range(2):  # a repeated state changes nothing
+        assert bool(guard.check(Observation(np.array([0.72, 0]), 7.0 + gap), rows)) == ends
 
 
 @pytest.mark.parametrize("seed", range(20))

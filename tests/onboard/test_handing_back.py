@@ -1,5 +1,7 @@
 """However a flight ends, the vehicle is left level and slowing."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -41,6 +43,26 @@ def test_blind_at_speed_the_autopilot_is_left_to_brake(flight, lap, tmp_path, ki
     flown.at("running", FASTEST, lambda: setattr(flown.rig, "downlink", False))
     assert flown.fly(lap.x, lap.u, tmp_path).outcome == "stale state"
     assert_at_rest(flown)
+
+
+def test_ardupilot_gets_a_sinking_vehicle_only_once_thrust_has_caught_it(flight, tmp_path):
+    """Its own loops, at 1 m/s², would take 1.1 m."""
+    flown = flight(ArduCopter)
+
+    def upset():
+        flown.autopilot.reset_estimate((3, 0, 0))
+        flown.autopilot.plant.velocity[2] = -1.5
+
+    assert flown.at("running", 0.5, upset).fly(*hover(2), tmp_path).outcome == "estimator reset"
+    assert_at_rest(flown)
+
+
+def test_ardupilot_holds_a_place_and_not_only_a_velocity(flight, tmp_path):
+    flown = flight(ArduCopter)
+    flown.fly(*hover(0.5), tmp_path)
+    flown.autopilot.wander = SimpleNamespace(at=lambda time: np.r_[0, 0, 0, 0.2, 0, 0.2, 0, 0, 0])
+    flown.rig.sleep(8)
+    np.testing.assert_allclose(flown.autopilot.x[:3], [-0.2, 0, 1.0], atol=0.05)
 
 
 class RatesOnlyPx4(MutePx4):

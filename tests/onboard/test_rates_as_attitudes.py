@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from hgpmpc.runtime import Controller
 from hgpmpc.runtime.link.setpoints import attitude_for
 from hgpmpc.sim.vehicle.px4 import Px4
 
@@ -70,6 +71,22 @@ def test_only_a_known_loop_with_a_long_timeout_on_a_quick_link_is_sent_attitudes
     warnings = [line for line in flown.fly(*hover(0.5), tmp_path).warnings if "COM_OF_LOSS_T" in line]
     assert kinds == ["attitude" if by_attitude else "rates"]
     assert ["overturn" not in line for line in warnings] == [by_attitude] * ("COM_OF_LOSS_T" not in changes)
+
+
+@pytest.mark.parametrize(("setting", "value"), [("MC_PITCHRATE_MAX", 60.0), ("MC_PITCH_P", 2.0)])
+def test_the_controller_commands_no_rate_that_the_attitude_loop_would_clip(
+    flight, crazyflie, tmp_path, setting, value
+):
+    controller, most = Controller.load(crazyflie), np.radians(value) if "MAX" in setting else value
+    flown = flight(controller=controller)
+    flown.autopilot.parameters[setting] = value
+    flown.at("running", 0.2, lambda: flown.autopilot.plant.velocity.__setitem__(0, 0.9))
+    x, u = hover(2)
+    x[20:, 0] = 0.8
+    report = flown.fly(x, u, tmp_path)
+    rates = [abs(float(row["pitch_rate"])) for row in logged(report.runs[0])]
+    assert max(rates) == pytest.approx(most, rel=1e-3) and controller.bounds == controller.manifest.bounds
+    assert sum("pitch_rate is kept within" in line and setting in line for line in report.warnings) == 1
 
 
 def test_a_reference_that_the_attitude_loop_would_clip_is_flown_by_rates(flight, lap, tmp_path):
