@@ -34,8 +34,8 @@ class Autopilot:
     """Whether a setpoint ends the failsafe that the lack of them began."""
     switch_time = 0.0
     """Seconds for which body rates may stay in force after another kind of setpoint has come."""
-    catches_slowly = False
-    """Whether its own loops let a sinking vehicle go far before they stop it."""
+    holds_place = False
+    """Whether it flies a velocity by moving a position that it holds. That is slow to stop a descent."""
     tells_changes = False
     """Whether a change of mode brings a heartbeat at once."""
 
@@ -172,7 +172,7 @@ class ArduCopter(Autopilot):
     streams = ("EKF_STATUS_REPORT",)
     timeout_name, default_timeout, hover_name = "GUID_TIMEOUT", 3.0, "MOT_THST_HOVER"
     wanted = ("GUID_OPTIONS", "ATC_ANGLE_BOOST", timeout_name, hover_name)
-    catches_slowly = True  # at WPNAV_ACCEL_Z, by default 1 m/s²
+    holds_place = True  # vertically at WPNAV_ACCEL_Z, by default 1 m/s²
     tells_changes = True
 
     _GUIDED, _GUIDED_NOGPS = 4, 20

@@ -16,23 +16,22 @@ import numpy as np
 from ..errors import InputError
 from .hover import HoverThrust
 from .interface import Briefing, Fault, Observation, VehicleLink
-from .mavlink_channel import PATIENCE, Channel
+from .mavlink_channel import Channel
 from .mavlink_signals import COMMANDED, MEASURED, Signals
 from .options import positive, refuse_unknown
 from .ports import open_port as _open_port
+from .preflight import Preflight
 from .setpoints import Setpoints
 from .telemetry import AT_REST, STATE_MESSAGES, Telemetry
 
 _NUMBERS = {"system": 0.0, "state_rate": 200.0, "baud": 921600.0, "wait": 10.0}
 _UNHEARD, _LAPSED = 0.5, 0.9  # shares of the autopilot's timeout: time to hand back, and too late to
+_DEAF = 0.3  # seconds for which commands may go astray, as states may by default
 _QUEUED = 0.1  # seconds after a silence within which a report may be an old one from the queue
 _TICK = 0.02  # seconds between the setpoints of the hand-back
 _SHORTEST_HOLD, _LONGEST_HOLD = 0.1, 6.0  # seconds
 _LONGEST_WATCH = 3.0  # seconds for which a vehicle that was taken over is watched
 _PROGRESS = 0.75  # seconds within which a braking vehicle must have slowed
-# The round trip up to which attitudes may stand for rates, and the share of it at which they begin to.
-# At 0.035 s, RotorPy's lightly damped rate loop oscillates by attitudes, and not by rates.
-_QUICK, _QUICK_AGAIN = 0.03, 0.9
 
 
 def open_mavlink(
@@ -81,9 +80,7 @@ class MavlinkLink(VehicleLink):
         self._channel = Channel(port, system, state_rate, self._time.monotonic())
         self.layout, self._only_rates = signals.layout, only_rates
         self._briefing = Briefing(0.05, 0.1, None, lambda message: None)
-        self._top_rates = [0.0, 0.0, 0.0]
-        self._warned: set[str] = set()
-        self._checked: object = None
+        self._preflight = Preflight(self._channel, signals, self._briefing, only_rates)
         self._setpoints = Setpoints(self._channel)
         self._measured: np.ndarray | None = None
         self._sent: float | None = None  # when the last setpoint left, if the stream has not lapsed
@@ -101,8 +98,7 @@ class MavlinkLink(VehicleLink):
 
     def begin(self, briefing: Briefing) -> None:
         self._briefing = briefing
-        if briefing.largest is not None:
-            self._top_rates = [abs(rate) for rate in self._signals.command(briefing.largest)[1:]]
+        self._preflight = Preflight(self._channel, self._signals, briefing, self._only_rates)
         if briefing.rest is not None:
             self._setpoints.hover = HoverThrust(self._signals.command(briefing.rest)[0])
 
@@ -113,14 +109,14 @@ class MavlinkLink(VehicleLink):
         if vehicle is None:
             return None
         if lacking := [name for name in STATE_MESSAGES if name not in vehicle.newest]:
-            if self._channel.has_asked_for_state:
-                self._warn(f"{vehicle.autopilot.name} does not send {' or '.join(lacking)}, though asked to")
+            self._preflight.check_streams(vehicle, lacking)
             return None
-        self._check_settings(vehicle)
+        setpoints, obeys = self._setpoints, self._in_control or self._engaged
+        setpoints.gains = self._preflight.choose_gains(vehicle, setpoints.gains, obeys)
+        self._preflight.check_settings(vehicle, setpoints.gains is not None, obeys)
         p, a = (vehicle.newest[name] for name in STATE_MESSAGES)
-        north, east, down = vehicle.corrections.drift
         self._measured = self._signals.measure(
-            (p.x, p.y, p.z, p.vx + north, p.vy + east, p.vz + down),
+            (p.x, p.y, p.z, *vehicle.velocity()),
             (a.q1, a.q2, a.q3, a.q4, a.rollspeed, a.pitchspeed, a.yawspeed),
             self._measured,
         )
@@ -218,12 +214,18 @@ class MavlinkLink(VehicleLink):
         return now
 
     def _notice_lapse(self, vehicle: Telemetry, now: float) -> None:
-        """The stream may have timed out if we have not sent, or if the link has been dead both ways."""
+        """The stream may have timed out if we have not sent, or if the link has been dead, either way."""
         if self._sent is not None and (
             now - self._sent > _LAPSED * vehicle.autopilot.timeout / vehicle.clock.rate
             or now - vehicle.heard > _LAPSED * self._longest_silence(vehicle)
+            or (vehicle.autopilot.resumes and self._deaf_for(vehicle) > _LAPSED * vehicle.autopilot.timeout)
         ):
             self._sent, self._lapsed, self._lost = None, now + _QUEUED, self._engaged
+
+    def _deaf_for(self, vehicle: Telemetry) -> float:
+        """Its seconds for which a vehicle in our control has gone on reporting, but has not heard us."""
+        reported = min((message.local_time for message in vehicle.newest.values()), default=-math.inf)
+        return max(0.0, reported - self._channel.unheard_since) * vehicle.clock.rate * self._engaged
 
     def _longest_silence(self, vehicle: Telemetry) -> float:
         return max(vehicle.autopilot.timeout, self._briefing.max_age / _UNHEARD) / vehicle.clock.rate
@@ -241,6 +243,10 @@ class MavlinkLink(VehicleLink):
         if self._lost:
             by = "a failsafe" if vehicle.fell_back else "the pilot or the autopilot"
             return Fault("control lost", f"{by} took the vehicle out of {autopilot.mode_name} mode")
+        if self._deaf_for(vehicle) > _DEAF:
+            return Fault(
+                "control lost", f"{autopilot.name} has stopped answering, so commands do not reach it"
+            )
         if now - vehicle.heard > _UNHEARD * self._longest_silence(vehicle) or self._lapsed is not None:
             return Fault("stale state", "the vehicle has fallen silent")
         if vehicle.fell_back:
@@ -251,56 +257,13 @@ class MavlinkLink(VehicleLink):
             return Fault("invalid estimate", f"{autopilot.name} marks its {' and '.join(invalid)} as invalid")
         return None
 
-    def _choose_setpoints(self, vehicle: Telemetry) -> None:
-        """PX4 takes half a second to follow a change in their kind, so none is made while it obeys."""
-        gains = vehicle.autopilot.attitude_gains(self._top_rates)
-        if self._in_control or self._engaged:
-            self._setpoints.gains = self._setpoints.gains and (gains or self._setpoints.gains)
-            return
-        has_rates = math.isfinite(vehicle.newest["ATTITUDE_QUATERNION"].rollspeed)
-        is_quick = vehicle.clock.latency <= _QUICK * (1 if self._setpoints.gains else _QUICK_AGAIN)
-        self._setpoints.gains = gains if has_rates and is_quick and not self._only_rates else None
-
-    def _check_settings(self, vehicle: Telemetry) -> None:
-        autopilot, gave_up = vehicle.autopilot, self._channel.gave_up
-        self._choose_setpoints(vehicle)
-        if self._briefing.rest is None or not self._channel.has_waited:
-            return
-        by_attitude: bool | None = self._setpoints.gains is not None
-        told = autopilot.loop_names and autopilot.parameters.keys() >= set(autopilot.loop_names)
-        if told and not (by_attitude or self._only_rates or self._in_control or gave_up):
-            by_attitude = None  # PX4 answers slowly while it sets up the streams, so this may yet change
-        settings = dict(autopilot.parameters), autopilot.lacks_sticks, by_attitude, gave_up
-        if settings == self._checked:
-            return
-        self._checked = settings
-        if gave_up and (name := autopilot.awaited()):
-            raise InputError(f"{autopilot.name} does not tell its {name}, so it cannot be sent a thrust")
-        hover = self._signals.command(self._briefing.rest)[0]
-        risks = autopilot.risks(self._briefing.period, hover, by_attitude)
-        if gave_up and autopilot.missing:
-            risks.append(
-                f"{autopilot.name} does not tell its {', '.join(autopilot.missing)}: check them yourself"
-            )
-        if gave_up and not vehicle.is_prompt(PATIENCE):
-            risks.append(
-                f"{autopilot.name} tells its mode only once a second: a shorter takeover can go unnoticed"
-            )
-        for risk in risks:
-            self._warn(risk)
-
-    def _warn(self, risk: str) -> None:
-        if risk not in self._warned:
-            self._warned.add(risk)
-            self._briefing.warn(risk)
-
     def _velocity(self, vehicle: Telemetry, now: float) -> tuple[float, float, float]:
         """North, east and down, with 0 for what is not known."""
         p = vehicle.newest.get("LOCAL_POSITION_NED")
         fresh = p and (now - p.local_time) * min(vehicle.clock.rate, 1) < 2 * self._briefing.max_age
         if not p or not fresh or not math.isfinite(p.vx + p.vy + p.vz) or vehicle.invalid(["vz"]):
             return 0.0, 0.0, 0.0
-        return (0.0, 0.0, p.vz) if vehicle.invalid(MEASURED) else (p.vx, p.vy, p.vz)
+        return (0.0, 0.0, vehicle.velocity()[2]) if vehicle.invalid(MEASURED) else vehicle.velocity()
 
 
 def _has_braked(speeds: Sequence[float]) -> bool:

@@ -15,6 +15,8 @@ _SLOWEST_STATE = 25.0  # Hz
 _POLL = 0.035  # the least seconds between requests for a heartbeat
 _CHORES = 0.25  # seconds between round trips, and between repeats of a request
 _REPEATS = 3  # of a request for a stream, as one may be lost
+# The answers that show a vehicle to answer polls, and the polls in a row that chance does not lose.
+_ANSWERS, _UNANSWERED = 20, 7
 PATIENCE = 3.0  # seconds for which parameters are asked for
 _RATES_ONLY, _ATTITUDE_ONLY, _ATTITUDE_AND_TURN = 128, 7, 3  # type masks of SET_ATTITUDE_TARGET
 _VELOCITY_AND_YAW_RATE = 0b0101_1100_0111  # of SET_POSITION_TARGET_LOCAL_NED
@@ -35,6 +37,8 @@ class Channel:
         self._opened = self._listened = now
         self._greeted = self._polled = self._chores_done = -math.inf
         self._state_requests = self._rounds = self._reboots = 0
+        self._answers = self._unanswered = 0
+        self._first_unanswered = math.inf
         self._questions: deque[int] = deque(maxlen=40)
         self.vehicle: Telemetry | None = None
 
@@ -52,6 +56,15 @@ class Channel:
     def has_asked_for_state(self) -> bool:
         """Whether the state's messages have been asked for often enough to have come."""
         return self._state_requests > _REPEATS
+
+    @property
+    def unheard_since(self) -> float:
+        """Since when a vehicle that answers polls has not. Setpoints get no answer, so polls stand in."""
+        return (
+            self._first_unanswered
+            if self._answers >= _ANSWERS and self._unanswered >= _UNANSWERED
+            else math.inf
+        )
 
     def listen(self, now: float) -> None:
         """Take all that has arrived."""
@@ -82,6 +95,11 @@ class Channel:
             self._ask_for_the_rest(vehicle, now)
         if now - self._polled >= _POLL:
             # PX4 refuses to stream its heartbeat faster, but answers a request for one.
+            if vehicle.heard > self._polled:  # otherwise it is the answers that are lost
+                self._unanswered, self._first_unanswered = (
+                    self._unanswered + 1,
+                    min(self._first_unanswered, now),
+                )
             self._polled = now
             self._command(ids.MAV_CMD_REQUEST_MESSAGE, ids.MAVLINK_MSG_ID_HEARTBEAT)
 
@@ -92,10 +110,10 @@ class Channel:
         mask = _ATTITUDE_AND_TURN if turn_rate else _ATTITUDE_ONLY
         self._mav.set_attitude_target_send(*self._head(now), mask, q, 0, 0, turn_rate, throttle)
 
-    def send_standstill(self, now: float) -> None:
+    def send_velocity(self, now: float, velocity: Sequence[float]) -> None:
         frame = self._ids.MAV_FRAME_LOCAL_NED
         self._mav.set_position_target_local_ned_send(
-            *self._head(now), frame, _VELOCITY_AND_YAW_RATE, *[0] * 11
+            *self._head(now), frame, _VELOCITY_AND_YAW_RATE, 0, 0, 0, *velocity, *[0] * 5
         )
 
     def send_mode(self, mode: Sequence[int]) -> None:
@@ -152,4 +170,8 @@ class Channel:
             return
         if kind == "TIMESYNC" and message.tc1 and message.ts1 in self._questions:
             self.vehicle.take_time(self._opened + message.ts1 / 1e9, message.tc1 / 1e9, earliest)
+        if kind == "COMMAND_ACK" and message.command == self._ids.MAV_CMD_REQUEST_MESSAGE:
+            self._answers, self._unanswered, self._first_unanswered = self._answers + 1, 0, math.inf
+            if self._answers >= _ANSWERS:
+                self.vehicle.vouch(kind, earliest)
         self.vehicle.take(message, now, earliest)

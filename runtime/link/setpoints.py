@@ -18,6 +18,7 @@ _LEVELLING_GAIN, _TOP_RATE = 6.0, 3.0  # 1/s and rad/s, a little under PX4's own
 _TRIMMED = 0.4  # seconds at rest, after which the tilt is within 6° of the one that stays there
 _CLIMB_DAMPING = 3.0  # 1/s
 _SINKING, _LONGEST_CATCH = 0.4, 1.0  # m/s, which 1 m/s² stops within 0.1 m; and seconds
+_MOST_DRIFT = 0.5  # m/s; a position that outruns its velocity by more has jumped
 _LEAST_LIFT, _LEAST_COS = 0.5, 0.7  # bounds on what is taken from the hover throttle, and added for tilt
 _STEEPEST_COS = 0.25  # beyond it, a turn about the vertical no longer stands in for one about the thrust
 
@@ -72,7 +73,7 @@ class Setpoints:
         if q is None:
             self._send_rates(now, throttle, (0, 0, 0))
             return
-        sinks = vehicle.autopilot.catches_slowly and sink_rate > _SINKING and not (self._braking or is_last)
+        sinks = vehicle.autopilot.holds_place and sink_rate > _SINKING and not (self._braking or is_last)
         if sinks and (now - self._switched) * vehicle.clock.rate < _LONGEST_CATCH:
             self._send_level(now, throttle, q)
             self.can_stand = False
@@ -85,7 +86,7 @@ class Setpoints:
             if not (self.gains and self._trimmed and can_brake):
                 self._send_level(now, throttle, q)
         if can_brake:
-            self._channel.send_standstill(now)
+            self._channel.send_velocity(now, _standstill(vehicle))
         self._braking = can_brake and not switching
 
     def _level(self, now: float, throttle: float, q: Vector) -> None:
@@ -112,6 +113,13 @@ class Setpoints:
 
     def _reckon(self, vehicle: Telemetry, now: float) -> None:
         self._attitude.advance(vehicle.newest.get("ATTITUDE_QUATERNION"), now, vehicle.clock)
+
+
+def _standstill(vehicle: Telemetry) -> Vector:
+    """The velocity to ask for. With 0, a biased estimate would let the vehicle sink until the timeout."""
+    if vehicle.autopilot.holds_place:
+        return 0.0, 0.0, 0.0
+    return [-min(max(drift, -_MOST_DRIFT), _MOST_DRIFT) for drift in vehicle.corrections.drift]
 
 
 def attitude_for(q: Vector, rates: Vector, gains: tuple[float, float]) -> tuple[Vector, float]:

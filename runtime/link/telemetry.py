@@ -75,6 +75,15 @@ class Telemetry:
         """The time up to which both the mode and the estimate are known to have been as last reported."""
         return min([self.mode_time, *(when for when in self._vouched.values() if now - when < _STREAM_ENDED)])
 
+    def vouch(self, kind: str, earliest: float) -> None:
+        """Have `confirmed` wait for the next message of this kind, too."""
+        self._vouched[kind] = earliest
+
+    def velocity(self) -> tuple[float, float, float]:
+        """North, east and down, at which the position moves."""
+        p, (north, east, down) = self.newest["LOCAL_POSITION_NED"], self.corrections.drift
+        return p.vx + north, p.vy + east, p.vz + down
+
     def invalid(self, signals: Collection[str]) -> list[str]:
         """The estimates behind these signals that the vehicle marks as invalid."""
         return [
@@ -133,7 +142,7 @@ class Telemetry:
             elif advance <= 0:
                 return
         if kind == "LOCAL_POSITION_NED":
-            still = kind in self.newest and math.hypot(m.vx, m.vy, m.vz) < AT_REST
+            still = kind in self.newest and math.hypot(*self.velocity()) < AT_REST
             self.rested = self.rested + advance if still else 0.0
             self.corrections.take_motion(stamp, (m.x, m.y, m.z), (m.vx, m.vy, m.vz))
         else:

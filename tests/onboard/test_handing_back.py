@@ -11,7 +11,7 @@ from hgpmpc.sim.vehicle.flight import AFTERMATH
 from hgpmpc.sim.vehicle.mishaps import random_flight
 from hgpmpc.sim.vehicle.px4 import HOLD, Px4
 
-from .flights import DT, FASTEST, HOVER, MutePx4, assert_at_rest, hover, states
+from .flights import DT, FASTEST, HOVER, MutePx4, OldPx4, assert_at_rest, hover, logged, states
 
 
 @pytest.mark.parametrize("kind", [Px4, ArduCopter])
@@ -55,6 +55,36 @@ def test_ardupilot_gets_a_sinking_vehicle_only_once_thrust_has_caught_it(flight,
 
     assert flown.at("running", 0.5, upset).fly(*hover(2), tmp_path).outcome == "estimator reset"
     assert_at_rest(flown)
+
+
+@pytest.mark.parametrize("end", ["finished", "stale state", "invalid estimate"])
+def test_a_biased_velocity_does_not_sink_px4_until_its_timeout(flight, tmp_path, end):
+    flown = flight()
+    flown.autopilot.wander = SimpleNamespace(at=lambda time: np.r_[0, 0, 0, 0.3, 0, 0.3, 0, 0, 0])
+    if end != "finished":
+        lost = (flown.rig, "downlink") if end == "stale state" else (flown.autopilot, "has_position")
+        flown.at("running", 1, lambda: setattr(*lost, False))
+    assert flown.fly(*hover(2), tmp_path).outcome == end
+    heights = [m.x[2] for m in flown.rig.trace if m.obeying and m.time > flown.phases[end]]
+    assert heights[0] - min(heights) < 0.12
+
+
+@pytest.mark.parametrize(("kind", "seconds"), [(OldPx4, 0.6), (OldPx4, 1.3), (ArduCopter, 0.8)])
+def test_commands_that_go_astray_end_the_flight_and_are_not_logged(flight, lap, tmp_path, kind, seconds):
+    flown = flight(kind)
+    if kind is ArduCopter:
+        flown.autopilot.parameters["GUID_TIMEOUT"] = 0.25
+    flown.at("running", 2.02, lambda: flown.rig.set_for(seconds, uplink=False))
+    report = flown.fly(lap.x, lap.u, tmp_path)
+    assert report.outcome == "control lost" and 37 <= len(logged(report.runs[0])) <= 41
+    assert_at_rest(flown)
+
+
+def test_answers_that_are_lost_with_the_states_do_not_count_against_the_commands(flight, tmp_path):
+    flown = flight(patience=0.6)
+    flown.autopilot.parameters["COM_OF_LOSS_T"] = 2.0
+    flown.at("running", 0.5, lambda: flown.rig.set_for(0.52, downlink=False))
+    assert flown.fly(*hover(2), tmp_path).outcome == "finished"
 
 
 def test_ardupilot_holds_a_place_and_not_only_a_velocity(flight, tmp_path):
