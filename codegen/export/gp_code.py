@@ -14,6 +14,7 @@ from ..gp.inducing import MOST_HALVINGS, Inducing, exp2_coefficients, sparsify
 from ..gp.process import GaussianProcess
 from ..gp.spline import Spline, tabulate
 from ..model import Model
+from .compiled_gps import CompiledGps, GpError
 from .render import render
 
 _PROBES = 4000
@@ -42,35 +43,12 @@ class Constant:
 
 
 @dataclass(frozen=True)
-class GpError:
-    """How one GP is stored on board, and its worst errors, as fractions of the exact deviation."""
-
-    mode: str
-    rate: str
-    form: str
-    bytes: int
-    mean: float
-    deviation: float
-
-    @property
-    def worst(self) -> float:
-        return max(self.mean, self.deviation)
-
-
-@dataclass(frozen=True)
 class _Entry:
     mode: int
     rate: int
     form: Form
     widening: float  # the factor on the variance
     error: GpError
-
-
-@dataclass(frozen=True)
-class CompiledGps:
-    source: str
-    errors: tuple[GpError, ...]
-    warnings: tuple[str, ...]
 
 
 def compile_gps(model: Model, precision: str, tolerance: float) -> CompiledGps:

@@ -10,7 +10,8 @@ import scipy
 from ... import templates
 from ...runtime import cache
 from ..model import Model
-from .gp_code import CompiledGps, GpError, compile_gps
+from .compiled_gps import CompiledGps, GpError
+from .gp_code import compile_gps
 
 
 def compiled_gps(model: Model, precision: str) -> CompiledGps:

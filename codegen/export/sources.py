@@ -153,7 +153,7 @@ def _context(
         tables, warnings = None, check_at_trim(model)
     else:
         reference = Reference(expanded_reference(problem, reference.x, reference.u), reference.u)
-        tables, warnings = build_tables(model, structure, reference)
+        tables, warnings = build_tables(model, structure.noisy, reference)
         warnings += unseen_warnings(model, problem.extend(np.hstack([reference.x, reference.u])))
     largest = np.full(user.nx, ABSURD)
     if precision == "single":

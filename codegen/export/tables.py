@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import linprog
 
 from ...runtime.errors import InputError
 from ...runtime.result import Array
@@ -16,7 +15,6 @@ from ..reference import Reference
 from ..step import margins as tightening
 from ..step.disturbance import estimate_noise
 from ..step.response import is_unstable, response
-from .structure import Structure
 
 MOST_TABLE_VALUES = 4_000_000
 
@@ -34,12 +32,12 @@ class Tables:
     """Of the noisy constraints, stage by stage from stage 1, for the horizon that starts at the row."""
 
 
-def build_tables(model: Model, structure: Structure, reference: Reference) -> tuple[Tables, list[str]]:
+def build_tables(model: Model, noisy: list[int], reference: Reference) -> tuple[Tables, list[str]]:
     """The tables for `track`, and warnings about sets that shrink to nothing along them."""
     problem = model.problem
     z = np.hstack([reference.x, reference.u])
     length, grown = len(z), min(problem.horizon, problem.controller.margin_stages)
-    if length * (z.shape[1] + grown * len(structure.noisy)) > MOST_TABLE_VALUES:
+    if length * (z.shape[1] + grown * len(noisy)) > MOST_TABLE_VALUES:
         raise InputError(
             f"the reference's {length} rows would need tables of over {MOST_TABLE_VALUES} numbers: "
             "shorten it, or export without it and call step"
@@ -59,7 +57,7 @@ def build_tables(model: Model, structure: Structure, reference: Reference) -> tu
             problem, transition[window], gain[window], variance[window], model.correlation, noise, A[start]
         )
         deviations[start] = tightening.deviations_of(problem, rows, covariance)
-    table = deviations[:, 1:, structure.noisy].reshape(length, -1)
+    table = deviations[:, 1:, noisy].reshape(length, -1)
     places = [f"from row {row} of the reference" for row in range(length)]
     warnings = _empty_sets(problem, deviations[..., problem.nu :], places)
     return Tables(length, z, modes, mean, variance, table), warnings
@@ -118,6 +116,8 @@ def _empty_sets(problem: Problem, deviations: Array, places: list[str]) -> list[
 
 def _conflicting(problem: Problem, margin: Array) -> str:
     """The names of shrunk limits that no point satisfies at once, or nothing."""
+    from scipy.optimize import linprog  # slow to import, and seldom needed
+
     rows = problem.rows
     faces = np.vstack([rows.matrix, -rows.matrix])[:, : len(problem.variables)]
     room = np.concatenate([rows.upper - margin, -rows.lower - margin])
