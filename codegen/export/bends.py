@@ -15,10 +15,11 @@ def bends(model: Model) -> Array:
     return np.concatenate([np.zeros(0), *per_rate]) * plain
 
 
-def _bend(gp: GaussianProcess) -> list[float]:
-    points = gp.sample_inputs
-    middle, result = gp.predict(points)[0], []
-    for step in np.diag(0.1 * np.asarray(gp.lengths)):
+def _bend(gp: GaussianProcess) -> Array:
+    points, result = gp.sample_inputs, np.zeros(len(gp.lengths))
+    middle = gp.predict(points)[0]
+    for axis in np.flatnonzero(gp.inverse_lengths):  # an input that the GP ignores has no length
+        step = 0.1 * gp.lengths[axis] * np.eye(len(result))[axis]
         second = gp.predict(points + step)[0] + gp.predict(points - step)[0] - 2 * middle
-        result.append(float(np.sqrt(np.mean(second**2)) / (step @ step)))
+        result[axis] = np.sqrt(np.mean(second**2)) / (step @ step)
     return result
