@@ -21,6 +21,8 @@ class Elementary:
     bias: int
     """Of the exponent."""
     largest_angle: float
+    saturation: float
+    """Beyond this, tanh rounds to 1."""
     quarter_turn: list[float]
     """In parts, all but the last so short that their multiples are exact (Cody and Waite's reduction)."""
     log_2: list[float]
@@ -59,6 +61,7 @@ def elementary(precision: str) -> Elementary:
         mantissa=int(limits.nmant),
         bias=int(limits.maxexp) - 1,
         largest_angle=2.0 ** (limits.nmant - 2),
+        saturation=(limits.nmant + 3) * math.log(2) / 2,
         quarter_turn=parts(_QUARTER_TURN, 3),
         log_2=parts(_LOG_2, 2),
         sine=series(3, 2, math.pi / 4, alternating),

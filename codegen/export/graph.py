@@ -27,6 +27,8 @@ class Graph:
         self._nodes: dict[Operation, int] = {}
 
     def node(self, name: str, *operands: Any) -> int:
+        if name == "mul" and (merged := self._merged(*operands) or self._merged(*operands[::-1])):
+            operands = merged
         if name in ("add", "mul"):
             operands = tuple(sorted(operands))
             if name == "mul" and operands[0] == operands[1]:
@@ -46,6 +48,15 @@ class Graph:
             found = self._nodes[operation] = len(self.operations)
             self.operations.append(operation)
         return found
+
+    def _merged(self, factor: int, product: int) -> tuple[int, int] | None:
+        """A constant times a constant multiple, as the operands of a single product."""
+        name, *operands = self.operations[product]
+        if name == "mul" and (outer := self.constant(factor)):
+            for inner, other in (operands, operands[::-1]):
+                if 1e-30 < abs(both := outer * (self.constant(inner) or 0.0)) < 1e30:
+                    return self.node("const", both), other
+        return None
 
     def constant(self, node: int) -> float | None:
         operation = self.operations[node]
