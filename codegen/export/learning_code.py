@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ...runtime.result import Array
+from ..gp.inducing import SIZES
 from ..model import Model
 from ..problem.dynamics import lag_response
 from ..step.arguments import delay_steps
@@ -18,6 +19,9 @@ from ..step.target import input_features, lasting_steps
 from .algebra import Algebra
 from .ctext import literal
 from .structure import Entry, Structure
+
+MOST_WRITTEN_OUT = 12
+"""States that a rate reaches. The products of more are added in a loop, which compiles far sooner."""
 
 
 def learning_context(model: Model, structure: Structure, precision: str, unrolled: bool) -> dict[str, Any]:
@@ -33,9 +37,10 @@ def learning_context(model: Model, structure: Structure, precision: str, unrolle
         if model.problem.rates
     ]
     return {
-        "covariance": writer.covariance(),
+        "covariance": writer.covariance(bool(noise.any())),
         "deviations": writer.deviations(),
         "chosen": all_chosen(),
+        "gp_room": SIZES[-1],
         "disturbance": d,
         "tracked": [("NOISE", "GUST", "OFFSET", "GAIN")[state] for state in d.states],
         "tracked_decay": d.decay[:, d.states],
@@ -82,22 +87,23 @@ class _Writer(Algebra):
             if first != 0.0
         )
 
-    def covariance(self) -> list[str]:
+    def covariance(self, uncertain_start: bool) -> list[str]:
         s = self.s
         states = [i for i in s.spread if i < s.ns]
         if not states:
             return []
         lines = self.congruence([[s.G[i][j] for j in s.spread] for i in states], "S")
-        rates = range(len(self.problem.rates))
-        for m, i in enumerate(states):
-            for n, j in enumerate(states[: m + 1]):
-                added = self.products((s.E[i][r], s.E[j][r], f"noise[{r}]") for r in rates)
-                lines += [f"h[{m}][{n}] += {added};"] * (added != "0")
         if self.unrolled:
             lines += [f"S[{m}][{j}] = h[{m}][{j}];" for m in range(len(states)) for j in range(m + 1)]
         else:
             lines.append(f"for (int m = 0; m < {len(states)}; m++)")
-            lines.append("    for (int j = 0; j <= m; j++) S[m][j] = S[j][m] = h[m][j];")
+            lines.append("    for (int j = 0; j <= m; j++) S[m][j] = h[m][j];")
+        if not uncertain_start:
+            lines = ["if (count > 0) {", *(f"    {line}" for line in lines), "}"]
+        lines += self._added_noise([s.E[i] for i in states])
+        if not self.unrolled:
+            lines.append(f"for (int m = 0; m < {len(states)}; m++)")
+            lines.append("    for (int j = 0; j < m; j++) S[j][m] = S[m][j];")
         if len(states) < len(s.spread):
             lines += [
                 "for (int m = NX; m < NZ; m++) /* the inputs follow the states through the feedback */",
@@ -110,10 +116,27 @@ class _Writer(Algebra):
             ]
         return lines
 
+    def _added_noise(self, rows: list[list[Entry]]) -> list[str]:
+        """S += E diag(noise) E', lower triangle, given E's rows."""
+        columns = [[row[r] for row in rows] for r in range(len(self.problem.rates))]
+        dense = [r for r, column in enumerate(columns) if sum(e != 0.0 for e in column) > MOST_WRITTEN_OUT]
+        lines = []
+        for m, n in zip(*np.tril_indices(len(rows)), strict=True):
+            terms = ((e[m], e[n], f"noise[{r}]") for r, e in enumerate(columns) if r not in dense)
+            if (added := self.products(terms)) != "0":
+                lines.append(f"S[{m}][{n}] += {added};")
+        for r in dense:
+            lines += [f"t[{m}] = {self._entry(e)};" for m, e in enumerate(columns[r])]
+            lines.append(f"add_outer(S, t, {len(rows)}, noise[{r}]);")
+        return lines
+
+    def _entry(self, entry: Entry) -> str:
+        return entry if isinstance(entry, str) else literal(entry, self.precision)
+
     def pushes(self) -> list[str]:
         """Puts each column of E into its rate's `for_push`."""
         return [
-            f"c->target[{r}].for_push[{i}] = {e if isinstance(e, str) else literal(e, self.precision)};"
+            f"c->target[{r}].for_push[{i}] = {self._entry(e)};"
             for i, row in enumerate(self.s.E)
             for r, e in enumerate(row)
             if e != 0.0

@@ -82,8 +82,8 @@ class Rig:
         done = subprocess.run([*self.emulator, self.program], input=numbers.tobytes(), capture_output=True)
         assert done.returncode == 0, done.stderr.decode()
         n, entries = p.horizon, p.nx * (p.nx + p.nu + len(p.rates))
-        sizes = [n * (2 * p.nx + entries), 1, n * (p.nx + entries), 1, n * (p.nx + p.nu)]
-        alone, straying, along, definite, step, pulled = np.split(
+        sizes = [n * (2 * p.nx + entries), 1, *[n * (p.nx + entries)] * 2, 1, n * (p.nx + p.nu)]
+        alone, straying, at_once, along, definite, step, pulled = np.split(
             np.frombuffer(done.stdout), np.cumsum(sizes)
         )
         found = dict(
@@ -96,6 +96,7 @@ class Rig:
         found |= dict(zip(("gap", "jacobian"), np.split(along.reshape(n, -1), [p.nx], 1), strict=True))
         return found | {
             "straying": straying,
+            "at once": at_once.reshape(n, -1),
             "definite": definite,
             "step": step,
             "pulled": np.r_[pulled[: p.nx], pulled[-p.nu :]],
@@ -316,6 +317,7 @@ def test_the_kernels_agree_with_casadi_and_numpy(models, name, precision, build,
         )
         after, jacobian = rig.casadi(given, given["reference"])
         assert found["next at reference"] == close(after) and found["at reference"] == close(jacobian)
+        assert found["at once"] == close(np.hstack([after - given["z"][1:, :nx], jacobian]))
         strays = rig.casadi(given, moved)[0] - moved[1:, :nx]
         assert found["straying"] == close(np.sum(given["importance"][:nx] * strays**2))
         assert found["definite"] == 1 and found["step"] == close(rig.qp_step(given, found), 1000)

@@ -1,19 +1,26 @@
 """The generated GP file, compiled and run against the exact posterior."""
 
 import platform
+import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from hgpmpc.codegen.export import kept_gps
 from hgpmpc.codegen.export.gp_code import compile_gps, unseen_warnings
+from hgpmpc.codegen.export.sources import generate
 from hgpmpc.codegen.fitting import fit
 from hgpmpc.codegen.gp.regression import TrainingSet, fit_gp
 from hgpmpc.codegen.model import Model
+from hgpmpc.codegen.step.constants import DOUBT_SHARE, LATER_MODE, LATER_OVERRIDE
+from hgpmpc.codegen.step.modes import Belief, Residual, mixture
 from hgpmpc.runtime.errors import InputError
 
 TOLERANCE = 0.05
-NATIVE = [["-march=native"]] if platform.machine() == "x86_64" else []  # takes the AVX2 path
+NATIVE = ["-march=native"] if platform.machine() == "x86_64" else []  # takes the AVX2 path
+SANITIZE = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
 UNITS = np.array([1.0, 1e-3, 1e3, 1.0])
 HOSTILE_MAIN = """
 #include <math.h>
@@ -73,14 +80,13 @@ def errors(model, call, mode, z):
     return np.abs(mean - exact_mean) / np.sqrt(exact_variance), np.sqrt(variance / exact_variance) - 1
 
 
-@pytest.mark.parametrize("flags", [[], ["-DCART_NO_VECTORS"], *NATIVE])
 @pytest.mark.parametrize("precision", ["single", "double"])
-def test_the_c_is_within_the_tolerance_everywhere(model, compiled, load, precision, flags):
+def test_the_c_is_within_the_tolerance_everywhere(model, compiled, load, precision):
     result = compiled[precision]
     assert not result.warnings
     for piece in ("curve(&", "surface(&", "sparse3(&", "sparse4(&", "by_input", "mean[0] = "):
         assert piece in result.source
-    call = load(result.source, model, precision, *flags)
+    call = load(result.source, model, precision)
     for mode in range(4):
         measured = np.abs(errors(model, call, mode, points(1500))).max(axis=1)
         assert measured.max() <= TOLERANCE
@@ -106,10 +112,89 @@ def test_the_slope_is_the_derivative_of_the_compiled_mean(model, compiled, load)
 def test_any_argument_is_safe(compiled, build, compiler, precision):
     source = compiled[precision].source
     build(source, precision, "-O2", "-c", compiler=compiler)
-    checks = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-    for flags in ([], ["-DCART_NO_VECTORS"]):
-        program = build(source, precision, *checks, *flags, "-Wno-frame-larger-than", main=HOSTILE_MAIN)
-        assert subprocess.run([program]).returncode == 0
+    program = build(source, precision, *SANITIZE, "-Wno-frame-larger-than", main=HOSTILE_MAIN)
+    assert subprocess.run([program]).returncode == 0
+
+
+class Forecast:
+    """forecast.c around an export."""
+
+    def __init__(self, model, precision, command, folder):
+        self.emulator = ["qemu-aarch64"] if "aarch64" in command[0] else []
+        if missing := [tool for tool in (command[0], *self.emulator) if not shutil.which(tool)]:
+            pytest.skip(f"{missing[0]} is missing")
+        files = generate(model, "c", precision, None).files
+        for path, content in files.items():
+            (folder / Path(path).name).write_bytes(content)
+        sources = [Path(path).name for path in files if path.startswith("src/") and path.endswith(".c")]
+        rig, strict = Path(__file__).with_name("forecast.c"), ["-std=c99", "-Wall", "-Wextra", "-Werror"]
+        subprocess.run([*command, *strict, "-I.", rig, *sources, "-lm", "-o", "rig"], cwd=folder, check=True)
+        self.program = folder / "rig"
+
+    def __call__(self, belief, on_map, z, doubt=1, hold=0, every=1):
+        """For each stage: its mode, the quantile, its surprise, its residual, each mode's, and a bound."""
+        given = np.r_[doubt, hold, every, belief, on_map.ravel(), z.ravel()].tobytes()
+        done = subprocess.run([*self.emulator, self.program], input=given, stdout=subprocess.PIPE, check=True)
+        found = np.frombuffer(done.stdout)
+        rows = found[: -len(z)].reshape(len(z), -1)
+        residuals = rows[:, 4:].reshape(len(z), 5, 10)
+        return rows[:, 0], rows[0, 1], rows[:, 2:4], residuals[:, 0], residuals[:, 1:], found[-len(z) :]
+
+
+@pytest.mark.parametrize(
+    ("horizon", "precision", "command"),
+    [
+        (11, "single", ["gcc", "-DCART_NO_VECTORS"]),
+        (19, "single", ["gcc", *NATIVE, *SANITIZE]),
+        (1, "single", ["gcc", *NATIVE]),
+        (7, "double", ["clang", *NATIVE]),
+        (3, "single", ["gcc"]),
+        (5, "double", ["aarch64-linux-gnu-gcc", "-static"]),
+    ],
+)
+def test_each_stage_gets_the_mixture_of_its_modes(
+    model, compiled, horizon, precision, command, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(kept_gps, "compile_gps", lambda *_: compiled[precision])
+    problem = model.problem.replace(horizon=horizon, bounds={"v": (-1e3, 1e3)})
+    forecast = Forecast(model.replace(problem=problem), precision, command, tmp_path)
+    rng, rounding = np.random.default_rng(horizon), 2e-3 if precision == "single" else 1e-8
+    for case, z in enumerate(points(12 * horizon).reshape(12, horizon, 4)):
+        doubt, hold = case != 3, case == 4
+        on_map = np.repeat(rng.dirichlet([0.02 if case % 2 else 0.5] * 4, horizon), 1 + case, axis=0)[
+            :horizon
+        ]
+        belief = Belief(rng.dirichlet([0.3] * 4) if case % 3 else on_map[0], on_map[0], np.zeros(4))
+        modes, quantile, surprise, mixed, each, bounds = forecast(belief.chances, on_map, z, doubt, hold)
+        fewer = forecast(belief.chances, on_map, z, doubt, hold, every=0)
+        assert (fewer[3][:, :2] == mixed[:, :2]).all() and (fewer[5] == bounds).all() and (bounds < 1e3).all()
+        assert np.isnan(fewer[3][-1, 2]) == (horizon > 8)
+
+        exact_mean, exact_variance = model.predict(z)
+        assert (np.abs(each[..., :2] - exact_mean) <= TOLERANCE * np.sqrt(exact_variance)).all()
+        assert np.sqrt(each[..., 2:4]) == pytest.approx(np.sqrt(exact_variance), rel=TOLERANCE)
+        first = 0
+        for k, own in enumerate(each):
+            if k == 0 or (not hold and (belief.chances - belief.on_map).max() >= LATER_OVERRIDE):
+                belief = belief.carried(on_map[k], 1.0)
+            elif not hold:
+                belief = Belief(on_map[k], on_map[k], np.zeros(4))
+            least = np.inf if not doubt else LATER_MODE if k else DOUBT_SHARE * (1 - problem.probability) / 3
+            expected, more = mixture(
+                Residual(*np.split(own, [2, 4], axis=1)), belief.chances, least, quantile
+            )
+            first = first if k else more
+            assert modes[k] == belief.chances.argmax()
+            assert mixed[k, :2] == pytest.approx(expected.mean, abs=rounding / 10)
+            assert mixed[k, 2:4] == pytest.approx(expected.variance, rel=10 * rounding)
+            units = UNITS[[1, 2, 0, 1, 2, 3]]
+            assert mixed[k, 4:] * units == pytest.approx(expected.slope * units, abs=rounding)
+            assert surprise[k] == pytest.approx(
+                np.maximum(first, more), abs=rounding * own[:, 2:4].max(), rel=rounding
+            )
+
+    wild = rng.choice([0, 1e30, -3e38, np.nan, np.inf, -np.inf], (5, horizon, 4))
+    assert all(np.isfinite(forecast(belief.chances, on_map, z)[3]).all() for z in wild)
 
 
 @pytest.mark.parametrize("inputs", [["v"], ["p", "v", "a"]])
