@@ -1,6 +1,7 @@
-"""What one export made and the next can use again: objects, compiled templates and compressed GPs.
+"""What one export made and the next can use again: objects, compiled templates and generated code.
 
-Nothing depends on it. A damaged entry counts as missing, and a cache that cannot be written is done without.
+Nothing depends on it. A cache that cannot be written is done without. An entry counts as missing if it is
+damaged, was kept under another key, or belongs to another user, since its content will be run.
 """
 
 import contextlib
@@ -21,14 +22,21 @@ def _place(key: bytes) -> Path:
     return cache_folder() / "objects" / hashlib.sha256(key).hexdigest()
 
 
+def _seal(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
 def recall(key: bytes) -> bytes | None:
     """What was kept under `key`, which must hold everything that the content depends on."""
     try:
         path = _place(key)
-        kept = path.read_bytes()
+        with path.open("rb") as stream:
+            if hasattr(os, "geteuid") and os.fstat(stream.fileno()).st_uid != os.geteuid():
+                return None
+            kept = stream.read()
     except _TROUBLE:
         return None
-    if kept[:32] != hashlib.sha256(kept[32:]).digest():
+    if kept[:32] != _seal(path, kept[32:]):
         return None
     with contextlib.suppress(OSError):
         os.utime(path)
@@ -39,9 +47,9 @@ def keep(key: bytes, content: bytes) -> None:
     """Keep `content` behind its hash, which spares a wait for the disk."""
     with contextlib.suppress(*_TROUBLE):
         path = _place(key)
-        path.parent.mkdir(parents=True, exist_ok=True)
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
         staged = path.with_suffix(f".{uuid.uuid4().hex[:8]}")
-        staged.write_bytes(hashlib.sha256(content).digest() + content)
+        staged.write_bytes(_seal(path, content) + content)
         os.replace(staged, path)
 
 

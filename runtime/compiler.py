@@ -34,6 +34,12 @@ def find_compiler() -> list[str] | None:
     return next((command for command in commands if command and shutil.which(command[0])), None)
 
 
+def no_compiler() -> str:
+    """Why `find_compiler` finds none."""
+    given = os.environ.get("CC")
+    return f"no C compiler was found ({f'CC is {given!r}' if given else 'install one, or set CC'})"
+
+
 def _words(command: str) -> list[str]:
     """A command's words. On Windows a backslash parts folders, and escapes nothing."""
     if shutil.which(command):  # a path, perhaps with spaces
@@ -66,7 +72,7 @@ def compile_library(folder: Path, manifest: Manifest) -> bytes:
     """
     compiler = find_compiler()
     if compiler is None:
-        raise ToolError(f"{folder}: must be compiled for this machine, but no C compiler was found (set CC)")
+        raise ToolError(f"{folder}: must be compiled for this machine, but {no_compiler()}")
     if re.fullmatch(r"(clang-)?cl(\.exe)?", Path(compiler[0]).name.lower()):
         raise ToolError(f"CC is {compiler[0]}, but the library for Python needs gcc (MinGW) or clang")
 
@@ -101,7 +107,7 @@ def compile_library(folder: Path, manifest: Manifest) -> bytes:
                 cache.keep(key, target.read_bytes())
 
         def effort(source: str) -> tuple[bool, int]:
-            return source.endswith("_linearise.c"), len(texts[source])
+            return source.endswith(("_linearise.c", "_margins.c")), len(texts[source])
 
         with ThreadPoolExecutor(os.cpu_count()) as pool:  # the longest first, so that none runs on alone
             list(pool.map(compile_one, sorted(sources, key=effort, reverse=True)))

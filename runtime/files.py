@@ -40,19 +40,32 @@ def replace_folder(path: str | Path, files: Mapping[str, bytes], owned: Iterable
     target = Path(path).resolve()
     if target.exists() and not target.is_dir():
         raise InputError(f"{path}: is a file, but a folder is needed")
-    staged = _beside(target)
     dropped = {name for name in owned if _stays_inside(name)} - set(files)
     try:
-        if Path.cwd().resolve().is_relative_to(target) or os.path.ismount(target):
-            _replace_one_by_one(target, files, dropped)
-            return
+        (_replace_one_by_one if _must_stay(target) else _replace_whole)(target, files, dropped)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
+
+
+def _must_stay(folder: Path) -> bool:
+    """Whether a folder is one that no other can take the place of."""
+    if not folder.exists():
+        return False
+    return (
+        os.path.ismount(folder)
+        or not os.access(folder.parent, os.W_OK)
+        or Path.cwd().resolve().is_relative_to(folder)
+    )
+
+
+def _replace_whole(target: Path, files: Mapping[str, bytes], dropped: set[str]) -> None:
+    staged = _beside(target)
+    try:
         if target.exists():
             shutil.copytree(target, staged, symlinks=True, copy_function=_link_or_copy)
         staged.mkdir(parents=True, exist_ok=True)
         _replace_one_by_one(staged, files, dropped)
         _exchange(staged, target)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from error
     finally:
         shutil.rmtree(staged, ignore_errors=True)
 

@@ -29,9 +29,10 @@ _SIGNATURES: dict[str, list[type]] = {
     "set_probability": [_POINTER],
     "set_parameters": [_POINTER],
     "read": [ctypes.c_char_p, _POINTER],
+    "every_variance": [_INT],
     "feedback": [_POINTER, ctypes.c_double, _POINTER],
 }
-"""The calls of host/<name>_host.c, each after the instance. Not every export has the last.
+"""The calls of host/<name>_host.c, each after the instance. Not every export has the last two.
 
 `step` and `set_varying` are not among them: they are given ready pointers and whole numbers, and checking
 those takes time.
@@ -84,7 +85,10 @@ def _open(path: Path, folder: Path, manifest: Manifest) -> ctypes.CDLL:
             ctypes.CDLL(str((folder / dependency).resolve()))
         opened = ctypes.CDLL(str(_copy_to_load(path) if compiler.WINDOWS else path.resolve()))
     except OSError as error:
-        raise ToolError(f"{path}: cannot be loaded: {error}") from error
+        advice = ". Its disk may be mounted noexec: use another folder, or TMPDIR" * (
+            "map segment" in str(error)
+        )
+        raise ToolError(f"{path}: cannot be loaded: {error}{advice}") from error
     opened.hgpmpc_id.restype, opened.hgpmpc_size.restype = ctypes.c_ulong, ctypes.c_size_t
     if opened.hgpmpc_id() != int(manifest.id, 16):
         raise InputError(f"{path}: comes from a different export. Delete it, and it will be rebuilt.")

@@ -100,8 +100,7 @@ class Manifest:
 
     def matches(self, name: str, content: bytes) -> bool:
         """Whether `content` is the exported file, but for the line endings of a Windows checkout."""
-        forms = content, content.replace(b"\r\n", b"\n")
-        return any(hashlib.sha256(form).hexdigest() == self.files[name] for form in forms)
+        return has_digest(content, self.files[name])
 
     def check_code(self, folder: Path) -> None:
         """Refuse code that is not this export's. The map is exempt, since users swap it."""
@@ -116,6 +115,13 @@ class Manifest:
                 raise InputError(
                     f"{folder / name}: was changed, or comes from a different export. Export again."
                 )
+
+
+def has_digest(content: bytes, digest: str) -> bool:
+    """Whether that is the content's SHA-256, with its line endings as they are or as on Unix."""
+    return any(
+        hashlib.sha256(form).hexdigest() == digest for form in (content, content.replace(b"\r\n", b"\n"))
+    )
 
 
 def _checksum(data: dict[str, Any]) -> str:

@@ -14,14 +14,18 @@ from . import ctext
 
 STARTING_POINTS = ("example/main.c", "CMakeLists.txt", "README.md", "package.xml")
 """Generated files that users may make their own."""
+_SET_UP = Path(__file__).read_bytes() + Path(ctext.__file__).read_bytes()
 
 
 class _KeptTemplates(jinja2.BytecodeCache):
-    """Compiling the templates takes ten times as long as filling them in."""
+    """Compiling the templates takes ten times as long as filling them in.
+
+    Jinja's own cache of files would load a damaged entry, and one made with other options or filters.
+    """
 
     def _key(self, bucket: jinja2.bccache.Bucket) -> bytes:
         given = [sys.version, jinja2.__version__, bucket.key, bucket.checksum]
-        return repr(given).encode() + Path(__file__).read_bytes()
+        return repr(given).encode() + _SET_UP
 
     def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
         if (kept := cache.recall(self._key(bucket))) is not None:

@@ -4,11 +4,12 @@ import os
 import shutil
 
 import casadi as ca
+import jinja2
 import numpy as np
 import pytest
 
 from hgpmpc.codegen import Problem
-from hgpmpc.codegen.export import export, kept_gps
+from hgpmpc.codegen.export import export, kept_gps, render
 from hgpmpc.runtime import Controller, cache, compiler
 from hgpmpc.runtime.errors import ToolError
 
@@ -86,6 +87,35 @@ def test_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
     cache.recall(b"used")
     cache.prune()
     assert (cache.recall(b"old"), cache.recall(b"used")) == (None, bytes(1000))
+
+
+def test_an_entry_serves_only_its_own_key_and_user(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    cache.keep(b"one", b"code")
+    shutil.copy(cache._place(b"one"), cache._place(b"other"))
+    assert (cache.recall(b"one"), cache.recall(b"other")) == (b"code", None)
+    monkeypatch.setattr(os, "geteuid", lambda: tmp_path.stat().st_uid + 1)
+    assert cache.recall(b"one") is None
+
+
+def test_a_template_is_compiled_again_if_it_changed_or_its_entry_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
+    def filled(text):
+        loader = jinja2.DictLoader({"t": text})
+        return (
+            jinja2.Environment(loader=loader, bytecode_cache=render._KeptTemplates())
+            .get_template("t")
+            .render()
+        )
+
+    assert filled("first words") == "first words"
+    (entry,) = (tmp_path / "hgpmpc/objects").iterdir()
+    sound = entry.read_bytes()
+    for damaged in b"", sound[:-9], sound.replace(b"first words", b"wrong words"):
+        entry.write_bytes(damaged)
+        assert damaged != sound and filled("first words") == "first words"
+    assert filled("other words") == "other words"
 
 
 def test_a_cache_that_cannot_be_written_is_done_without(compiled, tmp_path):
