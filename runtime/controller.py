@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import library
-from .arguments import fill, merged_into, numbers
+from .arguments import fill as fill  # release 0.1 defined it here
+from .arguments import merged_into, numbers
 from .errors import InputError
 from .exchange import Exchange
 from .manifest import MAP_FILE, Manifest
@@ -22,7 +23,6 @@ from .result import ABSURD, Array, StageData, Status, StepResult
 from .stage_reading import read_stage_data
 from .varying import Varying
 
-_STATUSES = tuple(Status)
 _BAD_INPUT = Status.BAD_INPUT
 _UNBOUNDED = 0.99e30
 _LARGEST_WEIGHT = 1e24  # as in NAME_constants.h
@@ -117,9 +117,7 @@ class Controller:
         """
         if self.manifest.version < 2:
             raise InputError(f"{self.folder}: was exported without feedback between steps. Export it again.")
-        state, u = np.empty(self._sizes[0]), np.empty(self._sizes[1])
-        fill(state, x, "x")
-        return u, _STATUSES[self._instance.call("feedback", state.ctypes.data, float(elapsed), u.ctypes.data)]
+        return self._exchange.feedback(x, float(elapsed))
 
     def reset(self) -> None:
         """Forget the plan and the history; keep the settings and the map."""
@@ -279,6 +277,14 @@ class Controller:
     def profile(self, on: bool = True) -> None:
         """Have each step time its phases, which slows it a little."""
         self._instance.call("profile", on)
+
+    def keep_variances(self, on: bool = True) -> None:
+        """Have each step find the variance at every stage, for `stage_data`. This is on to begin with.
+
+        Off, a step finds only those that it needs, as it does when called from C. Its result is the same.
+        """
+        if hasattr(self._instance.library, "hgpmpc_every_variance"):  # an older export always finds them
+            self._instance.call("every_variance", on)
 
     def phase_times(self) -> dict[str, float]:
         """Seconds in each phase of the last step, while `profile` is on."""

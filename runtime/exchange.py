@@ -12,7 +12,7 @@ import numpy as np
 
 from .arguments import filler
 from .library import Instance
-from .result import Status, StepResult
+from .result import Array, Status, StepResult
 
 _STATUSES = tuple(Status)
 _ARRAY, _INDEX = np.ndarray, np.dtype(np.intp)
@@ -41,6 +41,7 @@ class Exchange:
         ends = np.cumsum([3, nu, states, inputs, horizon])
         self._head, self._u, x_plan, u_plan, self._modes, tail = np.split(found, ends)
         self._x_plan, self._u_plan = x_plan.reshape(horizon + 1, nx), u_plan.reshape(horizon, nu)
+        self._u_address = ctypes.c_void_p(self._u.ctypes.data)
         tail[:] = np.nan, 1.0  # the optimality and the learnt share, which format 1 does not report
         self._memory, self._read_scalars = found.data, struct.Struct(f"2d{8 * (ends[-1] - 2)}x2d").unpack
 
@@ -82,6 +83,12 @@ class Exchange:
         result.learnt_share = learnt_share
         result.__class__ = StepResult
         return result
+
+    def feedback(self, x: Any, elapsed: float) -> tuple[Array, Status]:
+        """The input between two steps, and its status."""
+        self.put_x(x)
+        status = self._instance.library.hgpmpc_feedback(self._handle, self._given, elapsed, self._u_address)
+        return self._u.copy(), _STATUSES[status]
 
     @property
     def seconds(self) -> float:

@@ -93,14 +93,16 @@ def replay(controller: Controller, call: Call) -> StepResult:
 
 
 def time_calls(controller: Controller, calls: Sequence[Call], python: bool = False) -> Array:
-    """Seconds for each call: inside the C, or with `python` for the whole of `Controller.step`."""
+    """Seconds for each call: in C as firmware runs it, or with `python` for all of `Controller.step`."""
     seconds = np.empty(len(calls))
+    controller.keep_variances(python)
     for index, call in enumerate(calls):
         if call.cold:
             controller.reset()
         began = perf_counter()
         controller.step(call.x, call.x_ref, call.u_ref, call.applied)
         seconds[index] = perf_counter() - began if python else controller.compiled_time
+    controller.keep_variances()
     return seconds
 
 
@@ -108,11 +110,13 @@ def phase_shares(controller: Controller, calls: Sequence[Call], repeats: int) ->
     """Each phase's share of the time that the calls spend in C."""
     seconds = np.empty((repeats, len(calls), len(controller.manifest.phases)))
     controller.profile(True)
+    controller.keep_variances(False)
     for repeat in range(repeats):
         for index, call in enumerate(calls):
             replay(controller, call)
             seconds[repeat, index] = list(controller.phase_times().values())
     controller.profile(False)
+    controller.keep_variances()
     totals = seconds.min(axis=0).sum(axis=0)
     return dict(zip(controller.manifest.phases, (totals / (totals.sum() or 1.0)).tolist(), strict=True))
 
@@ -189,10 +193,12 @@ def bench(
 
 def _time_tracking(controller: Controller, calls: Sequence[Call]) -> Array:
     controller.reset()
+    controller.keep_variances(False)
     seconds = np.empty(len(calls))
     for index, call in enumerate(calls):
         controller.track(call.x, index)
         seconds[index] = controller.compiled_time
+    controller.keep_variances()
     return seconds
 
 
