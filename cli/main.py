@@ -2,7 +2,6 @@
 
 import importlib
 import io
-import pkgutil
 import signal
 import sys
 
@@ -36,8 +35,8 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-def build_app() -> typer.Typer:
-    """The application, with its commands in the order of the work."""
+def build_app(wanted: str | None = None) -> typer.Typer:
+    """The application, with its commands in the order of the work; or, to start sooner, with one alone."""
     app = typer.Typer(
         add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
     )
@@ -48,7 +47,7 @@ def build_app() -> typer.Typer:
     ) -> None:
         """Turn a robot's logs into a model-predictive controller in C."""
 
-    for name in sorted((m.name for m in pkgutil.iter_modules(commands.__path__)), key=_ORDER.index):
+    for name in [wanted] if wanted in _ORDER else _ORDER:
         app.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
     return app
 
@@ -59,7 +58,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # names in any script, on any terminal
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # like Ctrl-C, which removes temporary files
     try:
-        build_app()(prog_name="hgpmpc")
+        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="hgpmpc")
     except SystemExit as leaving:
         usage = leaving.__context__  # Typer has printed it already
         if "--json" in sys.argv and usage and hasattr(usage, "format_message"):

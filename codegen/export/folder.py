@@ -5,21 +5,23 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...runtime import library
+from ...runtime.compiler import no_compiler
 from ...runtime.errors import InputError
 from ...runtime.files import replace_folder
-from ...runtime.manifest import MANIFEST, Manifest
+from ...runtime.manifest import MANIFEST, Manifest, has_digest
 from ..model import Model
 from ..problem import Problem
 from ..problem.file import load_problem
 from ..reference import Reference, read_reference
 from ..reference.trajectory import TableSource
-from .gp_code import GpError
+from .compiled_gps import GpError
 from .render import STARTING_POINTS, render
-from .sources import Sources, generate
+from .sources import Generator, Sources
 from .work import Budget
 
 if TYPE_CHECKING:
@@ -85,11 +87,16 @@ def export(
         reference = read_reference(reference, model.problem)
     folder = Path(out)
     owned = _earlier_files(folder)
-    glue = _plan_glue(model, backend, precision, reference, firmware, options or {}, budget is not None)
-    sources = generate(model, backend, precision, reference)
+    plan_glue = partial(_plan_glue, model, backend, precision, reference, firmware, options or {})
+    glue = plan_glue(has_budget=False)  # before the long work, since it may refuse
+    generator = Generator(model, backend, precision, reference, keep=True)
+    sources = generator.sources()
     if budget is not None:
         with _on_disk(sources) as scratch:
-            sources = generate(model, backend, precision, reference, budget.measure(scratch))
+            work = budget.measure(scratch)
+        sources = generator.sources(work)
+        if work.budget is not None:  # without one, the step was measured but is not bounded
+            glue = plan_glue(has_budget=True)
     if "package.xml" in owned or not (folder / "package.xml").exists():
         sources = _with(
             sources, {"package.xml": render("c/package.xml.jinja", name=model.problem.name).encode()}
@@ -104,11 +111,11 @@ def export(
 
     files, warnings, memory = dict(sources.files), list(sources.warnings), None
     for path in STARTING_POINTS:
-        if (folder / path).is_file() and path in owned and _digest(folder / path) != owned[path]:
+        if (folder / path).is_file() and path in owned and _is_edited(folder / path, owned[path]):
             files[path] = (folder / path).read_bytes()
             warnings.append(f"{folder / path} was edited, so it is kept. Delete it to get the generated one.")
     if library.find_compiler() is None:
-        warnings.append("no C compiler was found, so the controller has not been compiled or tried")
+        warnings.append(f"{no_compiler()}, so the controller has not been compiled or tried")
     else:
         compiled, memory = _compile_and_try(sources)
         files |= compiled
@@ -196,8 +203,8 @@ def _earlier_files(folder: Path) -> dict[str, str]:
     return dict.fromkeys([MANIFEST, *built], "") | earlier.files
 
 
-def _digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
+def _is_edited(path: Path, digest: str) -> bool:
+    return not has_digest(path.read_bytes(), digest)
 
 
 @contextmanager

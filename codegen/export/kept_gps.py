@@ -1,15 +1,11 @@
-"""Compressing GPs takes seconds, and a new map leaves them as they were, so the result is kept."""
+"""Compressing GPs takes seconds, and neither a map nor a reference changes them, so the result is kept."""
 
 import json
 from dataclasses import asdict
-from pathlib import Path
 
-import numpy as np
-import scipy
-
-from ... import templates
 from ...runtime import cache
 from ..model import Model
+from .cache_key import cache_key
 from .compiled_gps import CompiledGps, GpError
 from .gp_code import compile_gps
 
@@ -19,16 +15,7 @@ def compiled_gps(model: Model, precision: str) -> CompiledGps:
     tolerance = model.problem.controller.gp_tolerance
     if not model.problem.rates:
         return compile_gps(model, precision, tolerance)
-    unmapped = model.replace(map=None).files()
-    given = [
-        precision,
-        model.modes,
-        unmapped["problem.json"],
-        np.__version__,
-        scipy.__version__,
-        _toolchain(),
-    ]
-    key = repr(given).encode() + unmapped["gps.npz"]
+    key = cache_key(model, "gps", precision)
     if (kept := cache.recall(key)) is not None:
         found = json.loads(kept)
         return CompiledGps(
@@ -37,11 +24,3 @@ def compiled_gps(model: Model, precision: str) -> CompiledGps:
     gps = compile_gps(model, precision, tolerance)
     cache.keep(key, json.dumps(asdict(gps)).encode())
     return gps
-
-
-def _toolchain() -> list[bytes]:
-    """The code that compresses and writes GPs."""
-    here = Path(__file__).parent
-    paths = [*here.glob("*.py"), *(here.parent / "gp").glob("*.py")]
-    paths += Path(templates.__file__).parent.glob("c/src/**/*.jinja")
-    return [path.read_bytes() for path in sorted(paths)]

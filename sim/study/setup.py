@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...codegen.export import export
-from ...codegen.export.sources import generate
+from ...codegen.export.sources import holds_reference
 from ...codegen.fitting import fit
 from ...codegen.model import Model
 from ...codegen.problem import Problem
@@ -146,8 +146,7 @@ def check_track(setup: Setup) -> None:
     manifest = Manifest.load(setup.export)
     references = [run.resolve(setup.model.problem) for run in setup.scenario.runs]
     if not manifest.track_length or any(
-        generate(setup.model, manifest.backend, manifest.precision, reference).manifest.id != manifest.id
-        for reference in dict.fromkeys(references)
+        not holds_reference(manifest, setup.model, reference) for reference in dict.fromkeys(references)
     ):
         raise InputError(
             "--track needs an export made by this version with --reference, and that same --reference here."

@@ -25,7 +25,8 @@ def contents(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_the_same_model_gives_the_same_bytes(cart_model, cart_folder, tmp_path, hgpmpc):
+def test_the_same_model_gives_the_same_bytes(cart_model, cart_folder, tmp_path, hgpmpc, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     cart_model.save(tmp_path / "model")
     done = hgpmpc("export", tmp_path / "model", "-o", tmp_path / "out", "--precision", "double", "--json")
     assert json.loads(done.stdout)["modes"] == ["ice", "mud"]
@@ -70,6 +71,14 @@ files.replace_folder(sys.argv[1], dict.fromkeys(["a", "src/b", "c"], b"new"), ["
 """
     assert subprocess.run([sys.executable, "-c", script, tmp_path / "out"]).returncode == 9
     assert contents(tmp_path / "out") == {Path("a"): b"old", Path("src/b"): b"old"}
+
+
+def test_a_folder_in_a_locked_one_is_written_in_place(tmp_path, monkeypatch):
+    files.replace_folder(tmp_path / "out", {"a": b"old", "b": b"old"})
+    untouched = tmp_path.stat().st_mtime_ns
+    monkeypatch.setattr("os.access", lambda path, mode: path != tmp_path)  # root may write anywhere
+    files.replace_folder(tmp_path / "out", {"a": b"new"}, ["a", "b"])
+    assert contents(tmp_path) == {Path("out/a"): b"new"} and tmp_path.stat().st_mtime_ns == untouched
 
 
 def test_a_damaged_library_is_rebuilt(cart_folder, cart_controller, tmp_path):
@@ -132,6 +141,19 @@ def test_a_result_is_whole_and_the_callers_to_keep(cart_controller):
     assert dataclasses.replace(first, fallback=True).fallback
     with pytest.raises(dataclasses.FrozenInstanceError):
         first.fallback = True
+
+
+def test_the_variances_that_are_kept_change_no_result(cart_model, exported):
+    problem = cart_model.problem
+    few = problem.replace(controller=dataclasses.replace(problem.controller, margin_stages=2))
+    folder = exported(cart_model.replace(problem=few))
+    whole, lean, x = Controller.load(folder), Controller.load(folder), np.zeros(2)
+    lean.keep_variances(False)
+    for _ in range(20):
+        first, second = (each.step(x, [3, 0]) for each in (whole, lean))
+        np.testing.assert_array_equal(first.u_plan, second.u_plan)
+        x = first.x_plan[1]
+    assert (whole.stage_data().variance != lean.stage_data().variance).any()
 
 
 def test_refused_settings_change_nothing(exported):
@@ -257,5 +279,8 @@ def test_export_keeps_the_users_model_and_edited_example(cart_model, cart_folder
         export(tmp_path / "model", tmp_path)
     folder = shutil.copytree(cart_folder, tmp_path / "out")
     (folder / "example" / "main.c").write_text("mine")
-    assert any("main.c was edited" in warning for warning in export(cart_model, folder).warnings)
+    (folder / "README.md").write_bytes((folder / "README.md").read_bytes().replace(b"\n", b"\r\n"))
+    *_, edited, uncompiled = warnings = export(cart_model, folder).warnings
+    assert "main.c was edited" in edited and "README" not in str(warnings)
+    assert "CC is 'no-such-compiler'" in uncompiled
     assert (folder / "example" / "main.c").read_text() == "mine"
