@@ -6,11 +6,14 @@ from typing import Any
 
 import casadi as ca
 
-from ..problem.expression import record
+from ..problem.expression import Node, record
 
 LEAVES = ("input", "const", "table")
 STEPS = {"sign", "floor", "ceil", "not", "lt", "le", "eq", "ne", "and", "or", "cell", "entry"}
 """Constant between their jumps."""
+
+_EXACT = {"floor", "ceil", "eq", "ne", "fmod", "remainder"}
+"""These are given whole numbers, which must stay whole."""
 
 Operation = tuple[Any, ...]
 """("input", argument, element), ("const", value), ("table", numbers), or a name and the nodes it works on.
@@ -25,6 +28,8 @@ class Graph:
     def __init__(self) -> None:
         self.operations: list[Operation] = []
         self._nodes: dict[Operation, int] = {}
+        self.decisive: set[int] = set()
+        """Nodes whose last bit can decide a jump. A quotient among them is no product with a reciprocal."""
 
     def node(self, name: str, *operands: Any) -> int:
         if name == "mul" and (merged := self._merged(*operands) or self._merged(*operands[::-1])):
@@ -43,7 +48,9 @@ class Graph:
             return self.node("mul", operands[0], self.node("const", 1 / divisor))
         elif name == "div" and self.constant(operands[0]) == 1:
             name, operands = "inv", operands[1:]
-        operation = (name, *operands)
+        return self._as_written(name, *operands)
+
+    def _as_written(self, *operation: Any) -> int:
         if (found := self._nodes.get(operation)) is None:
             found = self._nodes[operation] = len(self.operations)
             self.operations.append(operation)
@@ -70,13 +77,17 @@ class Graph:
         """Add what computes the vectors `results`, and return the nodes of their elements."""
         nodes: list[int] = []
         found = [[0] * result.numel() for result in results]
-        for name, *operands in record(arguments, results):
+        recorded = record(arguments, results)
+        decisive = _decisive(recorded)
+        for index, (name, *operands) in enumerate(recorded):
             if name == "output":
                 found[operands[0]][operands[1]] = node = nodes[operands[2]]
             elif name == "input":
                 node = self.node(name, *operands)
             elif name in LEAVES:
                 node = self.node(name, float(operands[0]) if name == "const" else tuple(operands[0]))
+            elif name in ("mul", "div") and index in decisive:
+                self.decisive.add(node := self._as_written(name, *(nodes[operand] for operand in operands)))
             else:
                 node = self.node(name, *(nodes[operand] for operand in operands))
             nodes.append(node)
@@ -107,3 +118,14 @@ class Graph:
             for node in nodes
             if self.operations[node][0] in ("add", "sub")
         )
+
+
+def _decisive(recorded: Sequence[Node]) -> set[int]:
+    """What is compared, and all that leads to a number that may be meant to be whole."""
+    compared, whole = set(), set()
+    for index, (name, *operands) in reversed(list(enumerate(recorded))):
+        if name in _EXACT or (index in whole and name not in LEAVES):
+            whole.update(operands)
+        elif name in STEPS:
+            compared.update(operands)
+    return compared | whole

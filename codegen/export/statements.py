@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from functools import cache
 
 from .ctext import literal
-from .graph import LEAVES, STEPS, Graph, Operation
+from .graph import LEAVES, Graph, Operation
 from .tape import taped
 
 MOST_LOCAL = 24
@@ -168,14 +168,13 @@ class Printer:
 
 def _in_order(graph: Graph, results: Collection[int], path: Sequence[int]) -> dict[int, Operation]:
     """What computes the results. Quotients with one denominator share its reciprocal,
-    but for those that are rounded or compared, where the last bit can decide."""
+    but for the decisive ones."""
     live = set(graph.needed(results))
     quotients = Counter(graph.operations[n][-1] for n in live if graph.operations[n][0] in ("div", "inv"))
-    exact = {n for node in live if graph.operations[node][0] in STEPS for n in graph.operands(node)}
     operations: dict[int, Operation] = {}
     for node in graph.needed([*(node for node in path if node in live), *results]):
         name, *operands = operation = graph.operations[node]
-        if name == "div" and quotients[operands[1]] > 1 and node not in exact:
+        if name == "div" and quotients[operands[1]] > 1 and node not in graph.decisive:
             inverse = graph.node("inv", operands[1])
             operations[inverse], operation = ("inv", operands[1]), ("mul", operands[0], inverse)
         operations[node] = operation

@@ -389,13 +389,16 @@ def test_a_norm_at_rest_has_a_finite_derivative_in_single_precision(tmp_path):
 
 def test_a_whole_quotient_is_not_rounded_down(tmp_path):
     def count(x, u):
-        return ca.vertcat(ca.floor(x[0] / u[0]), x[1] / u[0])
+        quotients = [ca.floor(x[0] / u[0]), ca.floor(2 * (x[1] / u[0]) - 1), x[2] / u[0] >= 1]
+        return ca.vertcat(*quotients, ca.floor(x[3] / 41), x[3] / 41 >= 1)
 
-    problem = random_model(2, 1, 0, dynamics=count, integrator="discrete", horizon=60)
+    problem = random_model(5, 1, 0, dynamics=count, integrator="discrete", horizon=60)
     rig = Rig(Model.nominal(problem), "single", "plain", tmp_path)
     given = rig.draw(np.random.default_rng(0))
     given["z"][:] = np.arange(1, 62)[:, None]  # 41 times its reciprocal is less than 1
-    assert (rig.run(given)["next"][:, 0] == 1).all()
+    given["z"][:, 3] = 41
+    found = rig.run(given)
+    assert (found["next"] == 1).all() and (found["gap"] == 1 - given["z"][1:, :5]).all()
 
 
 def test_a_narrow_place_in_the_graph_makes_the_jacobian_cheap():
