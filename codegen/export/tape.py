@@ -44,7 +44,8 @@ def taped(operations: dict[int, Operation], results: Collection[int]) -> dict[in
 
     def write(term: Product, plus: int | None = None, node: int | None = None) -> int:
         a, b = (*term[1], *(hold(("const", 1.0)) for _ in range(2 - len(term[1]))))
-        return add(("tape", a, b, hold(("const", 0.0)) if plus is None else plus, term[0]), node)
+        plus = hold(("const", -0.0)) if plus is None else plus  # +0 would turn atan2(-0, -1) into +pi
+        return add(("tape", a, b, plus, term[0]), node)
 
     def value(term: Product) -> int:
         factor, nodes = term

@@ -390,15 +390,54 @@ def test_a_norm_at_rest_has_a_finite_derivative_in_single_precision(tmp_path):
 def test_a_whole_quotient_is_not_rounded_down(tmp_path):
     def count(x, u):
         quotients = [ca.floor(x[0] / u[0]), ca.floor(2 * (x[1] / u[0]) - 1), x[2] / u[0] >= 1]
-        return ca.vertcat(*quotients, ca.floor(x[3] / 41), x[3] / 41 >= 1)
+        return ca.vertcat(*quotients, ca.floor(x[3] / 41), x[3] / 41 >= 1, x[5] / u[0])
 
-    problem = random_model(5, 1, 0, dynamics=count, integrator="discrete", horizon=60)
+    problem = random_model(6, 1, 0, dynamics=count, integrator="discrete", horizon=60)
     rig = Rig(Model.nominal(problem), "single", "plain", tmp_path)
     given = rig.draw(np.random.default_rng(0))
     given["z"][:] = np.arange(1, 62)[:, None]  # 41 times its reciprocal is less than 1
     given["z"][:, 3] = 41
     found = rig.run(given)
-    assert (found["next"] == 1).all() and (found["gap"] == 1 - given["z"][1:, :5]).all()
+    assert (found["next"][:, :5] == 1).all() and (found["gap"][:, :5] == 1 - given["z"][1:, :5]).all()
+
+
+def tangle(rng, z, count):
+    """Sums of `count` random operations on each other, with shared terms, constants and untaken NaNs."""
+    binary = [
+        *[lambda a, b: a + b, lambda a, b: a - b, lambda a, b: a * b] * 3,
+        *(ca.fmin, ca.fmax, ca.copysign, ca.hypot),
+        lambda a, b: a / (1.5 + b * b),
+        lambda a, b: ca.atan2(a, b + 0.01),
+        lambda a, b: ca.fmod(a, 2 + ca.cos(b)),
+        lambda a, b: (1 + ca.fabs(a)) ** ca.tanh(b),
+        lambda a, b: ca.if_else(a > 0.1, ca.log(a) * b, b),
+        lambda a, b: ca.if_else(a * b > 0.01, ca.sqrt(a * b), ca.if_else(b < -0.1, ca.sqrt(-b), 0.3)),
+        lambda a, b: ca.floor(3 * a + 0.123) / 3 * b,
+        lambda a, b: ca.sign(a + 0.0123) * ca.sin(b),
+        lambda a, b: 1e-9 * (1e4 * a) * (1e5 * b),
+        lambda a, b: ca.tanh(40 * a) - 3 * (0.1 * -b),
+    ]
+    terms = [*ca.vertsplit(z), ca.SX(0.7), ca.SX(-2)]
+    for _ in range(count):
+        a, b = (terms[rng.integers(len(terms))] for _ in range(2))
+        term = binary[rng.integers(len(binary))](a, b)
+        terms.append(ca.sin(term) if rng.random() < 0.3 else term)
+    return ca.vertcat(*(sum(terms[first::12]) / 10 for first in range(6)))
+
+
+@pytest.mark.parametrize(("seed", "build", "most"), [(0, "plain", 0), (1, "vectors", 10**6)])
+def test_a_tangle_of_operations_agrees_with_casadi(seed, build, most, tmp_path, monkeypatch):
+    monkeypatch.setattr(statements, "MOST_WRITTEN_OUT", most)
+
+    def tangled(x, u):
+        return tangle(np.random.default_rng(seed), ca.vertcat(x, u), 200)
+
+    problem = random_model(6, 2, 0, dynamics=tangled, integrator="discrete", horizon=37)
+    rig = Rig(Model.nominal(problem), "double", build, tmp_path)
+    given = rig.draw(np.random.default_rng(seed))
+    found, (after, jacobian) = rig.run(given), rig.casadi(given, given["z"])
+    assert found["next"] == pytest.approx(after, rel=1e-9, abs=1e-9)
+    assert found["jacobian"] == pytest.approx(jacobian, rel=1e-7, abs=1e-7)
 
 
 def test_a_narrow_place_in_the_graph_makes_the_jacobian_cheap():
