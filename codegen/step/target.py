@@ -110,6 +110,7 @@ class Target:
         ahead = problem.extend(np.hstack([x_ref[:-1], u_ref]), parameters) - problem.extend(
             plan[:-1], parameters
         )
+        ahead[~np.isfinite(ahead)] = 0  # as a slip angle is, where the reference rests
         held = (
             valid
             * self._share(means[k], implied)

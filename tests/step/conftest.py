@@ -32,9 +32,9 @@ def controller_of(tmp_path_factory):
     """Export a model and load it. It is compiled without optimisation, which is several times quicker."""
     compiler = shlex.join(find_compiler() or ["cc"])
 
-    def make(model, precision="double"):
+    def make(model, precision="double", flags=""):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setenv("CC", shlex.join(["sh", "-c", f'exec {compiler} "$@" -O0', "cc"]))
+            patch.setenv("CC", shlex.join(["sh", "-c", f'exec {compiler} "$@" -O0 {flags}', "cc"]))
             return Controller.load(
                 export(model, tmp_path_factory.mktemp("export"), precision=precision).folder
             )

@@ -137,6 +137,50 @@ def test_so_it_does_under_feedback(sled, controller_of):
     assert (shadow.posed.data.input_upper[1:, 0] < 4).all()
 
 
+SKID = Problem(
+    name="skid",
+    states=["x", "v", "heading"],
+    inputs=["f", "turn"],
+    dynamics=lambda x, u: ca.vertcat(x[1], u[0] * (1 + ca.cos(x[2]) / 9), u[1]),
+    angles=["heading"],
+    trim={"heading": 3},
+    dt=0.1,
+    horizon=9,
+    weights={"x": 10, "v": 1, "heading": 1, "f": 0.1, "turn": 0.1},
+    bounds={"f": (-4, 4), "x": (-1, 1), "v": (-0.5, 0.5)},
+    residuals={"v": ["heading", "v"]},
+    map_over=["heading", "x"],
+)
+
+
+@pytest.mark.parametrize(
+    ("changes", "flags"),
+    [({}, ""), ({"horizon": 2, "delay": 0.35, "state_noise": {"x": 0.002}}, "-DSKID_NO_VECTORS")],
+    ids=["vectors", "plain, with a delay beyond the horizon"],
+)
+def test_so_it_does_where_the_gps_and_the_map_read_an_angle(changes, flags, model_of, controller_of):
+    model = fitted(model_of, SKID.replace(**changes))
+    shadow = Shadow(controller_of(model, flags=flags), model)
+    fly(shadow, 30)
+    assert_agrees(shadow)
+
+
+def test_a_reference_may_rest_where_a_gps_input_has_no_value(model_of, controller_of):
+    problem = SKID.replace(
+        outputs=lambda x, u: {"slip": ca.atan(u[1] / x[1])},
+        residuals={"v": ["slip"]},
+        map_over=["x"],
+        trim={"v": 0.3},
+    )
+    model = model_of(problem, two_modes(problem), NOISE, count=40)
+    shadow, x = Shadow(controller_of(model), model), np.array([0, 0.3, 3])
+    reference = np.tile(x, (10, 1))
+    shadow.step(x, reference, [0, 0])
+    reference[4, 1] = 0
+    assert shadow.step(x, reference, [0, 0]).status.solved
+    assert_agrees(shadow)
+
+
 def test_so_it_does_with_a_noisy_estimate_and_nothing_learnt(controller_of):
     problem = SLED.replace(dynamics=lambda x, u, p: ca.vertcat(x[1], u), residuals={})
     shadow = Shadow(controller_of(Model.nominal(problem)), Model.nominal(problem))
