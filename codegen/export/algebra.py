@@ -29,7 +29,7 @@ class Sum:
     terms: Sequence[tuple[Entry, str]]
 
 
-def _groups(indices: Iterable[int], most: int) -> list[list[int]]:
+def groups(indices: Iterable[int], most: int) -> list[list[int]]:
     """The different indices, in as few and as equal groups as hold at most `most`."""
     ordered = sorted(set(indices))
     return [group.tolist() for group in np.array_split(ordered, -(-len(ordered) // most))]
@@ -67,8 +67,8 @@ class Algebra:
         A tile's sums grow together in the array `sum`, so each factor is loaded once for them all.
         """
         found = []
-        for rows in _groups((i for i, _ in sums), TILE[0]):
-            for columns in _groups((j for i, j in sums if i in rows), TILE[0] * TILE[1] // len(rows)):
+        for rows in groups((i for i, _ in sums), TILE[0]):
+            for columns in groups((j for i, j in sums if i in rows), TILE[0] * TILE[1] // len(rows)):
                 if tile := [sums[i, j] for i in rows for j in columns if (i, j) in sums]:
                     found.append(self._tile(tile))
         return found

@@ -35,16 +35,12 @@ class Kernels:
     row_forces: list[str]
     pull_back: list[str]
     own_cost: dict[str, list[list[str]]]
-    """For the dense recursion, in parts: what concerns the inputs, and what the states alone."""
+    """For the loops over tiles of vectors, in parts: what concerns the inputs, and what the states alone."""
     lanes: Lanes
-
-    @property
-    def dense(self) -> bool:
-        return self.lanes.dense
 
     def row(self, room: str, length: int) -> str:
         """The C for the length of a row that the recursion works on. `room` is the macro NAME_ROOM."""
-        return f"{room}({length}, {self.lanes.padded(length)})" if self.dense else str(length)
+        return f"{room}({length}, {self.lanes.row(length)})"
 
     @staticmethod
     def mentions(lines: list[str], start: str) -> bool:
@@ -85,7 +81,7 @@ def write_kernels(problem: Problem, structure: Structure, precision: str) -> Ker
             "inputs": in_parts(writer.stage_cost(range(s.ns, s.nv), s.ns)),
             "states": in_parts(writer.stage_cost(range(s.ns))),
         },
-        lanes=lay_out(problem, s, precision, products),
+        lanes=lay_out(problem, s, precision),
     )
 
 
@@ -112,7 +108,7 @@ class _Writer(Recursion):
         lines += [f"d[{nx + n}] = before[{nx + i}];" for n, i in enumerate(s.limited)]
         for n, i in enumerate(range(s.ns, s.nv)):
             law = self.sum(((f"s->gain[{n}][{j}]", f"d[{j}]") for j in range(i)), f"s->gain[{n}][NV - 1]")
-            lines.append(f"v[{n}] = d[{i}] = {law};")
-        lines += [f"s->step[{nx + n}] = d[{s.ns + n}] += origin[{n}];" for n in range(self.problem.nu)]
+            lines.append(f"s->move[{n}] = d[{i}] = {law};")
+        lines += [f"s->step[{nx + n}] = d[{s.ns + n}] += s->origin[{n}];" for n in range(self.problem.nu)]
         after = [self.dot(s.G[i], lambda j: f"d[{j}]", f"s->gap[{i}]") for i in range(nx)]
         return lines + [f"x[{i}] = {total};" for i, total in enumerate(after)]

@@ -184,7 +184,7 @@ class Recursion(Algebra):
         lines = []
         for n, i in enumerate(range(self.s.ns, self.s.nv)):
             moves = [f"    g[{j}] += {lower_triangle('h', i, j)} * origin[{n}];" for j in range(self.s.nv)]
-            lines += [f"if (real_abs(origin[{n}]) > 0) {{", *moves, "}"]
+            lines += [f"if (origin[{n}] != 0) {{", *moves, "}"]
         for n, i in enumerate(range(self.s.ns, self.s.nv)):
             lines.append(f"h[{i}][{i}] += weight[{n}], g[{i}] += force[{n}];")
         return lines
