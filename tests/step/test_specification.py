@@ -181,6 +181,21 @@ def test_a_reference_may_rest_where_a_gps_input_has_no_value(model_of, controlle
     assert_agrees(shadow)
 
 
+def test_single_precision_recovers_from_a_wild_state_as_double_does(model_of, controller_of):
+    problem = SKID.replace(residuals={"v": ["v"]}, bounds={"f": (-4, 4)}, dt=0.02)
+    model, rng = fitted(model_of, problem), np.random.default_rng(0)
+    controller, worst = controller_of(model, "single"), 0
+    for size in np.geomspace(1, 100, 12):
+        controller.reset()
+        shadow, x = Shadow(controller, model), np.array([0, 0, 3.0])
+        for k in range(12):
+            result = shadow.step(x + [0, size * (k == 3), 0], [0, 0, 3])
+            missed = np.abs(controller.stage_data().mean - shadow.posed.data.mean).max()
+            worst = max(worst, missed * (k > 5))
+            x = problem.next_state(x, result.u, None, [0.1 + NOISE * rng.standard_normal()])
+    assert worst < NOISE / 20
+
+
 def test_so_it_does_with_a_noisy_estimate_and_nothing_learnt(controller_of):
     problem = SLED.replace(dynamics=lambda x, u, p: ca.vertcat(x[1], u), residuals={})
     shadow = Shadow(controller_of(Model.nominal(problem)), Model.nominal(problem))
