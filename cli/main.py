@@ -1,5 +1,7 @@
 """The entry point: gathers the commands, and turns a user's mistakes into messages."""
 
+import atexit
+import gc
 import importlib
 import io
 import signal
@@ -57,8 +59,12 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names in any script, on any terminal
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # like Ctrl-C, which removes temporary files
+    wanted = sys.argv[1] if len(sys.argv) > 1 else None
+    if wanted == "export":  # after a new map it mostly imports, which leaves no garbage to look for
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
-        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="hgpmpc")
+        build_app(wanted)(prog_name="hgpmpc")
     except SystemExit as leaving:
         usage = leaving.__context__  # Typer has printed it already
         if "--json" in sys.argv and usage and hasattr(usage, "format_message"):
