@@ -101,7 +101,8 @@ def _call_advice(callee: ca.Function) -> str:
 def replay(nodes: Sequence[Node], arguments: Sequence[ca.SX], size: int, *, smooth: bool = False) -> ca.SX:
     """Rebuild the one result, of `size` elements, that `record` listed.
 
-    With `smooth`, a norm can be differentiated at 0, as drag of the form v |v| needs at rest.
+    With `smooth`, a norm can be differentiated at 0, as drag of the form v |v| needs at rest. So can the
+    root of a clamped value, as the outflow of an empty tank needs: its slope there is 0.
     """
     return _rebuild(nodes, arguments, [size], smooth)[0]
 
@@ -111,7 +112,7 @@ def _rebuild(
 ) -> list[ca.SX]:
     values: list[Any] = []
     results = [ca.SX.zeros(size) for size in sizes]
-    squares = _sums_of_squares(nodes) if smooth else set()
+    squares, clamped = (_sums_of_squares(nodes), _clamped(nodes)) if smooth else (set(), set())
     for operation, *operands in nodes:
         if operation == "output":
             value = results[operands[0]][operands[1]] = values[operands[2]]
@@ -135,6 +136,12 @@ def _rebuild(
             value = ca.SX.unary(_CODES[operation], values[operands[0]])
         else:
             value = ca.SX.binary(_CODES[operation], values[operands[0]], values[operands[1]])
+        if (
+            operation in ("sqrt", "pow", "constpow")
+            and operands[0] in clamped
+            and _is_root(operation, values[operands[-1]])
+        ):
+            value = ca.if_else(values[operands[0]] != 0, value, 0)
         values.append(value)
     return results
 
@@ -150,3 +157,22 @@ def _sums_of_squares(nodes: Sequence[Node]) -> set[int]:
             if product or found.issuperset(inherited):
                 found.add(index)
     return found
+
+
+def _clamped(nodes: Sequence[Node]) -> set[int]:
+    """The nodes that a clamp or an absolute value can hold at exactly 0."""
+    found: set[int] = set()
+    for index, (operation, *operands) in enumerate(nodes):
+        at_zero = operation == "fmax" and any(
+            nodes[n][0] == "const" and not float(nodes[n][1]) for n in operands
+        )
+        factors = {"mul": operands, "fmin": operands, "twice": operands, "div": operands[:1]}.get(
+            operation, ()
+        )
+        if at_zero or operation == "fabs" or not found.isdisjoint(factors):
+            found.add(index)
+    return found
+
+
+def _is_root(operation: str, exponent: ca.SX) -> bool:
+    return operation == "sqrt" or (exponent.is_constant() and 0 < float(exponent) < 1)
