@@ -16,8 +16,10 @@ from .rows import REGISTERS, if_in_play, offset
 from .structure import Entry
 from .vector_cost import VectorCost
 
-WIDEST_TILE = 3
-"""In vectors."""
+WIDEST_TILE = 3, 4
+"""In wide vectors and in narrow ones, with which spreading a number takes an instruction more."""
+MOST_LOCAL_BYTES = 512
+"""Of the inputs' rows and the gradient. What of them the registers cannot hold goes on the stack."""
 Sums = Mapping[tuple[int, int], Sum]
 """By row and vector."""
 
@@ -94,25 +96,25 @@ class VectorRecursion(VectorCost):
         ns, nv = self.s.ns, self.s.nv
         sums: dict[tuple[int, int], Sum] = {}
         for v in range(len(self.vectors)):
-            sums |= {(m, v): self._of_h(m, v, f"f->h[{m - ns}][{v}]") for m in range(ns, nv)}
+            sums |= {(m, v): self._of_h(m, v, f"h[{m - ns}][{v}]") for m in range(ns, nv)}
             shifted = [(f"s->gap[{k}]", f"f->PG[{k}][{v}]") for k in range(self.problem.nx)]
-            sums[nv, v] = Sum(f"f->g[{v}]", [*shifted, (1.0, f"f->g[{v}]")])
-        return self._products(sums, chains=2) + ["FORGET();"] * self._crowded
+            sums[nv, v] = Sum(f"g[{v}]", [*shifted, (1.0, f"f->g[{v}]")])
+        return self._products(sums, chains=2) + ["FORGET();"] * self.crowded
 
     @property
-    def _crowded(self) -> bool:
-        """Whether the inputs' rows and the gradient do not fit the registers."""
-        return (self.problem.nu + 1) * len(self.vectors) > REGISTERS * 3 // 4
+    def crowded(self) -> bool:
+        """Whether the inputs' rows and the gradient are in the work array."""
+        return (self.problem.nu + 1) * len(self.vectors) * (16 if self.narrow else 32) > MOST_LOCAL_BYTES
 
     def _move_origins(self) -> list[str]:
         ns, inputs, lines = self.s.ns, range(self.problem.nu), []
         for v in range(len(self.vectors)):
-            moved = self.sum(((f"origin[{n}]", f"f->h[{n}][{v}]") for n in inputs), f"f->g[{v}]")
-            lines.append(f"f->g[{v}] = {moved};")
+            moved = self.sum(((f"origin[{n}]", f"h[{n}][{v}]") for n in inputs), f"g[{v}]")
+            lines.append(f"g[{v}] = {moved};")
         for n in inputs:
             v, _ = self.place(ns + n)
-            lines.append(f"f->h[{n}][{v}] += weight[{n}] * {self.unit(ns + n, v)};")
-        return if_in_play(lines) + ["FORGET();"] * self._crowded
+            lines.append(f"h[{n}][{v}] += weight[{n}] * {self.unit(ns + n, v)};")
+        return if_in_play(lines) + ["FORGET();"] * self.crowded
 
     def _gains(self) -> list[str]:
         """The next pivot waits for the vector that holds this one, which so has a division of its own."""
@@ -125,27 +127,27 @@ class VectorRecursion(VectorCost):
             return range(self.place(ns + m)[0], -1, -1)
 
         for n in reversed(range(nu)):
-            h, gain, (home, *others) = f"f->h[{n}]", f"f->gain[{n}]", up_to(n)
+            h, gain, (home, *others) = f"h[{n}]", f"f->gain[{n}]", up_to(n)
             lines.append(f"pivot = -{entry(h, n)}, definite &= pivot[0] < 0;")
             lines.append(f"{gain}[{home}] = {h}[{home}] / pivot;")
             lines += ["pivot = 1 / pivot;"] * bool(others)
             lines += [f"{gain}[{v}] = {h}[{v}] * pivot;" for v in others]
             for m in reversed(range(n)):
                 lines.append(f"factor = {entry(h, m)};")
-                lines += [f"f->h[{m}][{v}] += factor * {gain}[{v}];" for v in up_to(m)]
-            lines.append(f"factor = {entry('f->g', n)};")
-            lines += [f"f->g[{v}] += factor * {gain}[{v}];" for v in up_to(n)]
+                lines += [f"h[{m}][{v}] += factor * {gain}[{v}];" for v in up_to(m)]
+            lines.append(f"factor = {entry('g', n)};")
+            lines += [f"g[{v}] += factor * {gain}[{v}];" for v in up_to(n)]
             for v, own in enumerate(self.vectors):
                 lines.append(
                     f"AT({offset(f's->gain[{n}]', own.start)}) = {f'{gain}[{v}]' if v <= home else 'ZERO'};"
                 )
-                lines += [f"kept[{n}][{v}] = {h}[{v}];"] * (self.small and own.start < ns)
+                lines += [f"kept[{n}][{v}] = {h}[{v}];"] * (own.start < ns and not self.crowded)
             lines.append(f"s->gain[{n}][NV - 1] = factor[0] {'*' if others else '/'} pivot[0];")
-            lines += ["FORGET();"] * (self._crowded or n == 0)
+            lines += ["FORGET();"] * (self.crowded or n == 0)
         return lines
 
     def _remainder(self) -> list[str]:
-        ns, lead, h, sums = self.s.ns, self.lead, "kept" if self.small else "f->h", {}
+        ns, lead, h, sums = self.s.ns, self.lead, "h" if self.crowded else "kept", {}
         starts = [own.start for own in self.vectors if own.start < ns]
         for m, (v, j) in itertools.product(range(ns), enumerate(starts)):
             if lead <= j <= m or j <= m < lead or m < lead <= j:
@@ -153,7 +155,7 @@ class VectorRecursion(VectorCost):
                 inputs = reversed(range(self.problem.nu))
                 terms = [(f"{h}[{n}]{column}", f"f->gain[{n}][{v}]") for n in inputs]
                 sums[m, v] = self._of_h(m, v, f"AT({offset(f'P[{m}]', j)})", *terms)
-        lines = [f"AT({offset('p', j)}) = f->g[{v}];" for v, j in enumerate(starts)] + self._products(sums)
+        lines = [f"AT({offset('p', j)}) = g[{v}];" for v, j in enumerate(starts)] + self._products(sums)
         if lead:
             lines += [
                 f"for (int j = 0; j < {lead}; j++)",
@@ -165,8 +167,11 @@ class VectorRecursion(VectorCost):
         """In tiles of as many sums as stay in registers. A small stage's sums are cut into `chains`."""
         if self.small:
             return [f"{one.target} = {self.in_chains(one.terms, chains)};" for one in sums.values()]
-        lines = []
-        for columns in groups((v for _, v in sums), WIDEST_TILE):
+        lines, used, widest = [], {v for _, v in sums}, WIDEST_TILE[self.narrow]
+        leading = {v for v in used if self.vectors[v].start < self.lead}  # they would leave a tile half idle
+        for columns in (
+            group for part in (leading, used - leading) if part for group in groups(part, widest)
+        ):
             rows = [
                 [sums[m, v] for v in columns if (m, v) in sums]
                 for m in sorted({m for m, v in sums if v in columns})
@@ -183,15 +188,14 @@ class VectorRecursion(VectorCost):
     def _in_registers(self, sums: list[Sum]) -> list[str]:
         """The sums grow together. A vector that several of them take is loaded once."""
         lines, begun, terms = [], set(), [list(one.terms) for one in sums]
-        for n, own in enumerate(
-            terms
-        ):  # a term without a product comes first, so that all products are fused
+        for n, own in enumerate(terms):
+            # A term without a product comes first, so that all products are fused.
             if (k := next((k for k, (factor, _) in enumerate(own) if factor == 1.0), None)) is not None:
                 lines.append(f"sum[{n}] = {own[k][1]};")
                 own[k] = 0.0, ""
                 begun.add(n)
         for step in itertools.zip_longest(*terms, fillvalue=(0.0, "")):
-            uses = Counter(vector for factor, vector in step if factor != 0.0).most_common(WIDEST_TILE)
+            uses = Counter(vector for factor, vector in step if factor != 0.0).most_common(max(WIDEST_TILE))
             shared = {vector: f"term[{j}]" for j, (vector, count) in enumerate(uses) if count > 1}
             if shared:
                 lines.append(
