@@ -1,6 +1,9 @@
 """What `export --firmware` accepts, what it refuses and why, and what it writes."""
 
+import functools
 import json
+import os
+import re
 import shutil
 
 import casadi as ca
@@ -132,6 +135,24 @@ def test_quad3d_leaves_the_crazyflie_its_ram_and_a_longer_horizon_is_refused(tmp
     assert export(quad3d, tmp_path / "out", firmware="crazyflie").memory
     with pytest.raises(InputError, match="Shorten the horizon"):
         export(quad3d.replace(horizon=30), tmp_path / "long", firmware="crazyflie")
+
+
+def test_the_solvers_task_has_the_stack_for_its_deepest_calls(with_glue, rig, cross_tools, tmp_path):
+    app = with_glue("twelve", "crazyflie") / "crazyflie"
+    flags = ["-mcpu=cortex-m4", "-mfloat-abi=hard", "-O3", "-fno-math-errno", "-fcallgraph-info=su", "-S"]
+    uncached = os.environ | {"CCACHE_DISABLE": "1"}
+    rig.run("arm-none-eabi-gcc", *flags, *app.glob("controller/*.c"), cwd=tmp_path, env=uncached)
+    graph = "".join(file.read_text() for file in tmp_path.glob("*.ci"))
+    frames = dict(re.findall(r'title: "([^"]+)" label: "[^"]*?(\d+) bytes', graph))
+    calls = set(re.findall(r'sourcename: "([^"]+)" targetname: "([^"]+)"', graph))
+
+    @functools.cache
+    def depth(function):
+        below = [depth(callee) for caller, callee in calls if caller == function]
+        return int(frames.get(function, 0)) + max(below, default=0)
+
+    stack = 4 * int(re.search(r"STACKSIZE=(\d+)", (app / "app-config").read_text())[1])
+    assert 1000 < depth("twelve_pilot_solve") < stack - 600  # for libm, the app and an interrupt's registers
 
 
 def test_the_command_writes_the_glue_and_the_next_export_takes_it_away(

@@ -15,6 +15,7 @@ from ....runtime.link.options import positive, refuse_unknown
 from ....runtime.onboard.settings import LoopSettings
 from ....runtime.result import Array
 from ...problem import Problem
+from ...problem.expansion import expand
 from ...reference import Reference
 from ...step.arguments import split_delay
 from ..render import render, template_names
@@ -44,7 +45,9 @@ _REPORT_FIELDS = {
     **dict.fromkeys(("iterations", "runs", "skipped"), "uint16"),
     **{"latency_us": "uint32", "error": "float32", "learnt_share": "float32"},
 }
-_STACK_BYTES = 3200  # of the task that solves
+# Bytes of stack for the solver's task. By GCC's call graph, a learnt quad3d's deepest calls take 2,300 with
+# its 11 states, hidden ones included, and each further state adds 90. PX4's task also holds the messages.
+_STACK_BYTES, _STACK_STATES, _STACK_PER_STATE, _PX4_STACK = 3200, 11, 128, 2048
 _CRAZYFLIE_RAM = 39_500  # bytes that firmware 2026.08 and the app leave for an instance and its reference
 _RAM_TO_SPARE = 8192
 _CRAZYFLIE_WEIGHT = (0.2, 0.45)  # N, with and without decks and larger motors
@@ -146,6 +149,7 @@ class Glue:
         """Refuse an instance of this many bytes if the firmware would be left with too little RAM."""
         problem = self.context["p"]
         room = self.free_ram - _RAM_TO_SPARE - 4 * (problem.horizon + 1) * len(problem.variables)
+        room -= self.context["stack_bytes"] - _STACK_BYTES
         if instance > room:
             raise InputError(
                 f"an instance takes {instance:,} bytes, and the Crazyflie has room for "
@@ -172,6 +176,7 @@ def plan_glue(
     max_error = positive(options, "max_error", LoopSettings.max_error)
     full_thrust = positive(options, "full_thrust", 0.0)
     whole, fraction = split_delay(problem)
+    more_stack = _STACK_PER_STATE * max(0, expand(problem).nx - _STACK_STATES)
     context = {
         "name": problem.name,
         "precision": "single",
@@ -184,7 +189,7 @@ def plan_glue(
         "flight_phases": PHASES,
         "outcomes": OUTCOMES,
         "report_fields": _REPORT_FIELDS,
-        "stack_bytes": _STACK_BYTES,
+        "stack_bytes": _STACK_BYTES + more_stack + (0 if is_crazyflie else _PX4_STACK),
         "most_throttle": _MOST_THROTTLE,
         "thrust_room": _THRUST_ROOM,
         "full_thrust": full_thrust,
