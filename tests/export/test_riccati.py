@@ -211,7 +211,7 @@ class Case:
         (7, 2, 0.9, 2, "double", "lead", "clang narrow"),
         (5, 11, 0.5, 0, "single", "straight", "wide"),
         (20, 3, 0.8, 0, "single", "straight or tiles", "narrow"),
-        (29, 5, 0.3, 0, "single", "tiles", "wide neon"),
+        (29, 5, 0.3, 0, "single", "tiles", "wide"),
         (12, 16, 0.5, 0, "double", "tiles", "narrow"),
     ],
 )
