@@ -44,6 +44,8 @@ class Autopilot:
         self.release: tuple[int, int] | None = None
         self.lacks_sticks = False
         """Whether it has said that no radio or joystick is there."""
+        self.mode = 0
+        """The custom mode of its last heartbeat."""
 
     @property
     def timeout(self) -> float:
@@ -53,6 +55,11 @@ class Autopilot:
     @property
     def missing(self) -> list[str]:
         return [name for name in self.wanted if name not in self.parameters]
+
+    @property
+    def takes_velocity(self) -> bool:
+        """Whether, in this mode, it would brake when asked to."""
+        return True
 
     def take(self, message: Any) -> None:
         """Take a PARAM_VALUE."""
@@ -177,6 +184,10 @@ class ArduCopter(Autopilot):
 
     _GUIDED, _GUIDED_NOGPS = 4, 20
     _THRUST_AS_THRUST = 8
+
+    @property
+    def takes_velocity(self) -> bool:
+        return self.mode != self._GUIDED_NOGPS
 
     def take(self, message: Any) -> None:
         super().take(message)

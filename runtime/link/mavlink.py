@@ -188,7 +188,10 @@ class MavlinkLink(VehicleLink):
                 self._setpoints.restart_hold()
             if self._hold(_TICK):
                 speeds.append(math.hypot(*self._velocity(vehicle, now)) if vehicle.obeys(now) else 0.0)
-                if not vehicle.newest or (self._setpoints.can_stand and _has_braked(speeds)):
+                if not vehicle.newest:
+                    break
+                if self._setpoints.can_stand and _has_braked(speeds):
+                    self._hold(math.inf)
                     break
             elif speeds or (now - began) * rate > watch:
                 return

@@ -46,6 +46,10 @@ class Preflight:
 
     def check_settings(self, vehicle: Telemetry, by_attitude: bool | None, obeys: bool) -> None:
         autopilot, gave_up = vehicle.autopilot, self._channel.gave_up
+        if not autopilot.takes_velocity:
+            self._warn(
+                f"in this mode {autopilot.name} cannot brake after a fault: use {autopilot.mode_name} mode"
+            )
         if self._hover is None or not self._channel.has_waited:
             return
         told = autopilot.loop_names and autopilot.parameters.keys() >= set(autopilot.loop_names)

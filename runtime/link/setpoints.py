@@ -59,16 +59,18 @@ class Setpoints:
         meanwhile those level too, unless the vehicle is at rest: then its tilt is what the wind takes.
         An autopilot that is slow to stop a descent gets the vehicle only once thrust has done so.
         Each kind of setpoint replaces the one before, which stays in force if the autopilot refuses it.
+        The last one stands until the timeout, so its thrust takes that long to stop a climb.
         """
         self._reckon(vehicle, now)
         switch_time, q = vehicle.autopilot.switch_time, self._attitude.q
-        can_brake = not vehicle.invalid(MEASURED)
+        can_brake = vehicle.autopilot.takes_velocity and not vehicle.invalid(MEASURED)
         if self._switched is None:
             current = all(now - message.local_time < RATE_LAG for message in vehicle.newest.values())
             self._trimmed = can_brake and current and vehicle.rested > _TRIMMED
             self._switched = now if self._trimmed else now + switch_time / vehicle.clock.rate
         switching = now < self._switched and not is_last
-        throttle = min(1.0, self.hover.thrust * max(_LEAST_LIFT, 1 + _CLIMB_DAMPING * sink_rate / GRAVITY))
+        damping = min(_CLIMB_DAMPING, 1 / vehicle.autopilot.timeout) if is_last else _CLIMB_DAMPING
+        throttle = min(1.0, self.hover.thrust * max(_LEAST_LIFT, 1 + damping * sink_rate / GRAVITY))
         self.can_stand = not switching or q is None
         if q is None:
             self._send_rates(now, throttle, (0, 0, 0))

@@ -101,6 +101,7 @@ class Telemetry:
         elif kind == "HEARTBEAT":
             self._armed = bool(message.base_mode & _ARMED) and message.system_status != _TERMINATED
             self._in_mode = self.autopilot.obeys_in(message.custom_mode)
+            self.autopilot.mode = message.custom_mode
             self._failsafe = message.system_status in _FAILSAFE
             self.mode_time, self._heartbeats = earliest, self._heartbeats + 1
         elif kind == "CURRENT_MODE":

@@ -95,6 +95,30 @@ def test_ardupilot_holds_a_place_and_not_only_a_velocity(flight, tmp_path):
     np.testing.assert_allclose(flown.autopilot.x[:3], [-0.2, 0, 1.0], atol=0.05)
 
 
+class NoGpsCopter(ArduCopter):
+    """Guided_NoGPS runs only the attitude loop."""
+
+    OURS = 20
+
+    def receive(self, data):
+        if int.from_bytes(data[7:10], "little") != self._ids.MAVLINK_MSG_ID_SET_POSITION_TARGET_LOCAL_NED:
+            super().receive(data)
+
+
+@pytest.mark.parametrize("climb", [0.19, 1.0])
+def test_where_ardupilot_takes_no_velocity_the_last_thrust_can_stand_for_its_timeout(flight, tmp_path, climb):
+    flown = flight(NoGpsCopter)
+
+    def upset():
+        flown.autopilot.reset_estimate((3, 0, 0))
+        flown.autopilot.plant.velocity[2] = climb
+
+    report = flown.at("running", 1.04, upset).fly(*hover(2), tmp_path)
+    flown.rig.sleep(1)
+    assert report.outcome == "estimator reset" and any("cannot brake" in line for line in report.warnings)
+    assert np.abs(states(flown)[:, 2] - 1.4).max() < 0.6
+
+
 class RatesOnlyPx4(MutePx4):
     """Its commander never gets round to other loops, and it has no failsafe."""
 
