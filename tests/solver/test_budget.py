@@ -1,5 +1,7 @@
 """What a step may spend, and what becomes of a solve that does not fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from suite import CASES, recovery
@@ -78,3 +80,25 @@ def test_the_worst_step_follows_from_the_costs():
     assert Work(costs, budget=150).worst(2000) == 150
     with pytest.raises(InputError, match=f"too small.*{least}"):
         Work(costs, least - 1, "cortex-m4")
+
+
+@pytest.mark.parametrize("iterations", [15, 16, 17, 20])
+def test_a_first_step_that_runs_out_does_not_drop_the_pendulum(iterations, controller_for):
+    """Its search has nearly converged, on a plan that the saturated model cannot fly."""
+    case = replace(CASES["double_pendulum"](), steps=100)
+    controller = controller_for(case.problem)
+    solved = fly(case, generated(controller))
+    controller.configure(max_iterations=iterations)
+    run = fly(case, generated(controller))
+    assert run.unsolved and run.cost < 1.05 * solved.cost
+
+
+@pytest.mark.parametrize("iterations", [20, 42, 50, 100])
+def test_a_race_car_gets_away_on_a_budget(iterations, controller_for):
+    case = replace(CASES["racecar"](), steps=60)
+    controller = controller_for(case.problem)
+    solved = fly(case, generated(controller))
+    controller.configure(max_iterations=iterations)
+    run = fly(case, generated(controller))
+    assert run.unsolved and run.breach.max() < 1e-3
+    assert run.x[-1, 0] > solved.x[-1, 0] - 0.05
