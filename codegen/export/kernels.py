@@ -108,7 +108,7 @@ class _Writer(Recursion):
         lines += [f"d[{nx + n}] = before[{nx + i}];" for n, i in enumerate(s.limited)]
         for n, i in enumerate(range(s.ns, s.nv)):
             law = self.sum(((f"s->gain[{n}][{j}]", f"d[{j}]") for j in range(i)), f"s->gain[{n}][NV - 1]")
-            lines.append(f"s->move[{n}] = d[{i}] = {law};")
+            lines.append(f"s->multiplier[{n}] = d[{i}] = {law};")
         lines += [f"s->step[{nx + n}] = d[{s.ns + n}] += s->origin[{n}];" for n in range(self.problem.nu)]
         after = [self.dot(s.G[i], lambda j: f"d[{j}]", f"s->gap[{i}]") for i in range(nx)]
         return lines + [f"x[{i}] = {total};" for i, total in enumerate(after)]

@@ -32,7 +32,7 @@ class VectorSweep(Rows):
         for v, own in enumerate(self.vectors):
             if moved := overlap(own, inputs):
                 lines.append(f"d[{v}] += row[0] = {self._totals({j: f'u[{j - ns}]' for j in moved}, v)};")
-                lines += self.scatter([("s->move", inputs)], v, "row[0]")
+                lines += self.scatter([("s->multiplier", inputs)], v, "row[0]")
         lines.append("/* The next state. */")
         order = [
             *every[1::-1],

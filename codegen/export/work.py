@@ -22,8 +22,11 @@ OPERATIONS = (
     Operation("guessing", 0.5, "a first plan"),
     Operation("posing", 3.0, "a linearisation with new modes, GPs and margins"),
     Operation("relinearising", 1.75, "one without"),
-    Operation("factoring", 0.75, "the Riccati recursion over all stages"),
-    Operation("sweeping", 0.25, "its step, and the active set that follows"),
+    Operation("factoring", 0.6, "the Riccati recursion over all stages, with no constraint in play"),
+    Operation("holding", 0.72, "the same with constraints"),
+    Operation("sweeping", 0.12, "its step, and the search for stages that meet a constraint"),
+    Operation("reviewing", 0.14, "the active set that follows, in all stages"),
+    Operation("deciding", 0.02, "whether the QP is solved"),
     Operation("interior", 1.75, "an iteration of the interior-point method"),
     Operation("switching", 0.25, "to that method, or from it"),
     Operation("judging", 0.5, "how far the QP's step strays from the model"),
@@ -44,6 +47,11 @@ the 1.6 million instructions that models of format 1 were sized for; without, it
 
 def _usable(iterations: int) -> int:
     return max(min(iterations, _SMALL), iterations - _SET_ASIDE)
+
+
+def iteration_cost(costs: Mapping[str, float]) -> float:
+    sweep = sum(costs[name] for name in ("sweeping", "reviewing", "deciding"))
+    return max(costs["factoring"], costs["holding"]) + sweep
 
 
 @dataclass(frozen=True)
@@ -71,7 +79,8 @@ class Work:
 
     @property
     def iteration(self) -> float:
-        return self.costs["factoring"] + self.costs["sweeping"]
+        """Of the active-set method, with constraints in play at every stage."""
+        return iteration_cost(self.costs)
 
     @property
     def closing(self) -> float:

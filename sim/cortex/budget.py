@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...codegen.export.work import OPERATIONS, Work
+from ...codegen.export.work import OPERATIONS, Work, iteration_cost
 from ...codegen.model import Model
 from ...runtime.errors import InputError
 from .controller import EmulatedController
@@ -48,7 +48,7 @@ class InstructionBudget:
                 controller.configure(max_iterations=4, margin_stages=problem.controller.margin_stages + 1)
                 provoke(controller, problem, _STEPS, random)
             seen = dict(zip((operation.name for operation in OPERATIONS), controller.itemise(), strict=True))
-        iteration = seen["factoring"] + seen["sweeping"]
+        iteration = iteration_cost(seen)
         costs = {
             operation.name: round(_HEADROOM * seen[operation.name] or _UNSEEN * operation.usual * iteration)
             for operation in OPERATIONS

@@ -43,7 +43,7 @@ int main(void) {
     give(c.value.gradient, NS);
     rig_roll_out(&c, 0, 3), rig_roll_out(&c, 3, 3), rig_roll_out(&c, 3, N);
     for (int k = 0; k < N; k++) give(c.stage[k].step + NX, NU), give(c.stage[k + 1].step, NX);
-    for (int k = 0; k < N; k++) give(c.stage[k].move, NU);
+    for (int k = 0; k < N; k++) give(c.stage[k].multiplier, NU);
     rig_advance(&c.stage[2], c.stage[1].step, c.stage[2].origin, v, next), give(v, NU), give(next, NX);
     rig_pull_back(c.stage, costate, pulled), give(pulled, NV);
     c.settings.R[0][0] = -REAL(1e9);

@@ -75,8 +75,8 @@ def test_an_eased_problem_is_never_called_solved(controller_for):
 
 def test_the_worst_step_follows_from_the_costs():
     costs = dict.fromkeys((operation.name for operation in OPERATIONS), 10.0)
-    least = 10 * (4 + 5 + 2)  # opening, posing, judging and concluding; closing; an iteration
-    assert Work(costs).worst(1) == least + 10 and Work(costs).worst(11) == least + 210
+    least = 10 * (4 + 5 + 4)  # opening, posing, judging and concluding; closing; an iteration
+    assert Work(costs).worst(1) == least + 10 and Work(costs).worst(11) == least + 410
     assert Work(costs, budget=150).worst(2000) == 150
     with pytest.raises(InputError, match=f"too small.*{least}"):
         Work(costs, least - 1, "cortex-m4")
