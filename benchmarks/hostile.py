@@ -15,13 +15,15 @@ import casadi as ca
 import numpy as np
 
 from hgpmpc.codegen.export import export
+from hgpmpc.codegen.model import Model
 from hgpmpc.codegen.problem.residual import stage_step
 from hgpmpc.codegen.problem.trim import regulator
 from hgpmpc.runtime import Status
 from hgpmpc.runtime.library import FLAGS
 
 SOURCES = Path(__file__).with_suffix("")
-SHARES = {"quad2d": 0.3, "quad3d": 0.25, "planar": 0.25, "rover": 0.2}
+SHARES = {"quad2d": 0.25, "quad3d": 0.2, "planar": 0.2, "rover": 0.2, "quad2d-nominal": 0.15}
+"""Of the steps. Only a controller that learns nothing reuses its last QP."""
 
 
 def judge_model(problem):
@@ -116,7 +118,9 @@ def main():
     with work_folder(flags.folder) as folder, ThreadPoolExecutor(flags.workers) as pool:
         jobs = {}
         for name, share in SHARES.items():
-            model = learnt_model(name, folder)
+            model = learnt_model(name.removesuffix("-nominal"), folder)
+            if name.endswith("-nominal"):
+                model = Model.nominal(model.problem.replace(residuals={}, map_over=[]))
             model = model.replace(problem=model.problem.replace(lag={}))  # the judge knows no hidden states
             export(model, folder / name)
             program = build_driver(model.problem, folder / name, folder / f"{name}-hostile")

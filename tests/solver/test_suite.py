@@ -8,6 +8,9 @@ from suite import CASES, QUICK, recovery
 from suite.case import fly, generated, limits_lost
 from suite.peer import ipopt
 
+from hgpmpc.codegen.problem.trim import regulator
+from hgpmpc.sim.examples.quad2d import problem as quad2d
+
 
 @pytest.mark.parametrize(("name", "backend"), [*((name, "c") for name in QUICK), ("cartpole", "acados")])
 def test_a_run_costs_what_ipopts_does(name, backend, controller_for, by_ipopt):
@@ -74,3 +77,21 @@ def test_an_unfinished_step_is_no_worse_than_the_last_plan(budget, controller_fo
             assert cost(x, result.u_plan) <= 1.001 * cost(x, [*last.u_plan[1:], last.u_plan[-1]]) + 1e-3
         x, last = problem.next_state(x, result.u), result
     assert unfinished and np.abs(x - goal)[:2].max() < 0.1
+
+
+def test_regularisation_does_not_pass_for_convergence(controller_for):
+    """After a kick, what stands in for the model's curvature all but freezes the cheap total thrust."""
+    problem, random = (
+        quad2d.problem.replace(name="kicked", residuals={}, map_over=[]),
+        np.random.default_rng(0),
+    )
+    controller, exact, gaps = controller_for(problem), controller_for(problem), []
+    exact.configure(sqp_iterations=30)
+    x = goal = np.array([2.0, 0, 2, 0, 0, 0])
+    for k in range(1500):
+        x = x + (k % 8 == 7) * random.normal(size=6) * [0.1, 0.3, 0.1, 0.3, 0.1, 0.5]
+        ours, converged = (each.step(x, goal, regulator(problem).u) for each in (controller, exact))
+        if ours.status.solved and controller.read_field("linearisations")[0] > 1:
+            gaps.append(np.abs(ours.u - converged.u) / (problem.upper - problem.lower)[6:])
+        x = problem.next_state(x, ours.u)
+    assert len(gaps) > 100 and np.max(gaps) < 0.15
