@@ -1,5 +1,6 @@
 """Steps that solve the last one's QP again."""
 
+import subprocess
 from dataclasses import replace
 
 import casadi as ca
@@ -25,6 +26,22 @@ DIAL = Problem(
     rate_limits={"torque": 30},
 )
 
+SETTLING = """
+#include <stdio.h>
+#include "dial.h"
+int main(void) {
+    static dial_t c;
+    static const float x_ref[(DIAL_N + 1) * DIAL_NX];
+    float x[] = {0.5f, 0}, u[1], plan[(DIAL_N + 1) * DIAL_NX];
+    dial_init(&c);
+    for (int k = 0; k < 60; k++, x[0] = plan[2], x[1] = plan[3]) {
+        dial_step(&c, x, x_ref, NULL, u);
+        dial_plan(&c, plan, NULL);
+        printf("%d %g\\n", dial_info(&c)->linearisations, (double)u[0]);
+    }
+}
+"""
+
 
 def reused(controller):
     return controller.read_field("linearisations")[0] == 0
@@ -35,7 +52,7 @@ def pair(controller_for):
     """A controller that has begun to reuse its QP, and one that converges anew in every step."""
     controller, exact = controller_for(DIAL), controller_for(DIAL)
     exact.configure(sqp_iterations=10)
-    for _ in range(3):
+    for _ in range(5):
         applied = controller.step([0.05, 0], [0, 0]).u
     assert reused(controller)
     exact.step([0.05, 0], [0, 0], applied=applied)
@@ -60,6 +77,64 @@ def test_most_steps_towards_a_set_point_reuse_and_are_near_the_solution(name, co
 
     fly(case, control)
     assert len(gaps) > case.steps / 2 and np.max(gaps) < 0.03
+
+
+def test_a_jacobian_that_changes_unseen_is_not_trusted(controller_for):
+    """Turning a parked unicycle opens a way to its goal, though the old plan still obeys the model."""
+    problem = Problem(
+        name="parked",
+        states=["x", "y", "heading"],
+        inputs=["speed", "turn"],
+        dynamics=lambda x, u: ca.vertcat(u[0] * ca.cos(x[2]), u[0] * ca.sin(x[2]), u[1]),
+        dt=0.1,
+        horizon=20,
+        weights={"x": 1, "y": 1, "heading": 0.01, "speed": 1, "turn": 1},
+        bounds={"speed": (-2, 2), "turn": (-2, 2)},
+    )
+    controller = controller_for(problem)
+    for _ in range(6):
+        assert abs(controller.step([0, 0.2, 0], np.zeros(3)).u[0]) < 1e-3
+    assert reused(controller)
+    assert controller.step([0, 0.2, 1], np.zeros(3)).u[0] < -0.1
+
+
+def test_a_hovering_drone_reuses_only_what_is_near_the_solution(controller_for):
+    """Its thrust acts through the pitch, which no straying shows while the plan leaves the thrust alone."""
+    problem, random = CASES["planar_quadrotor"]().problem, np.random.default_rng(0)
+    controller, exact, gaps = controller_for(problem), controller_for(problem), []
+    exact.configure(sqp_iterations=10)
+    x = goal = np.array([0.0, 0, 1, 0, 0, 0])
+    for k in range(800):
+        x = x + (k % 80 == 0) * random.normal(size=6) * [0.1, 0.1, 0.03, 0.1, 0.05, 0.3]
+        ours, converged = (each.step(x, goal, [0.1323, 0.1323]) for each in (controller, exact))
+        if reused(controller):
+            gaps.append(np.abs(ours.u - converged.u) / (problem.upper - problem.lower)[6:])
+        x = problem.next_state(x, ours.u)
+    assert len(gaps) > 300 and np.max(gaps) < 0.05
+
+
+def test_a_changed_probability_is_heeded_at_once(controller_for):
+    noisy = DIAL.replace(name="noisy_dial", state_noise={"spin": 0.3}, probability=0.6)
+    controller, x = controller_for(noisy), [0, 3.5]
+    controller.set_weights({"angle": 0})
+    for _ in range(6):
+        before = controller.step(x, x, applied=[0]).u[0]
+    assert reused(controller)
+    controller.set_probability(0.9999)
+    assert controller.step(x, x, applied=[0]).u[0] < before - 1
+
+
+def test_plain_c_reuses_as_vectors_do(controller_for, tmp_path):
+    folder, runs = controller_for(DIAL).folder, []
+    (tmp_path / "main.c").write_text(SETTLING)
+    for flags in [], ["-DDIAL_NO_VECTORS"]:
+        sources = [tmp_path / "main.c", *folder.glob("src/*.c")]
+        subprocess.run(
+            ["cc", *flags, f"-I{folder}/include", *sources, "-lm", "-o", tmp_path / "main"], check=True
+        )
+        runs.append(np.loadtxt(subprocess.check_output([tmp_path / "main"], text=True).splitlines()))
+    assert all((run[:, 0] == 0).sum() > 40 for run in runs)
+    np.testing.assert_allclose(runs[0][:, 1], runs[1][:, 1], atol=1e-3)
 
 
 def test_reuse_leaves_no_offset(controller_for):
