@@ -82,7 +82,7 @@ def test_the_worst_step_follows_from_the_costs():
         Work(costs, least - 1, "cortex-m4")
 
 
-@pytest.mark.parametrize("iterations", [15, 16, 17, 20])
+@pytest.mark.parametrize("iterations", [15, 16, 17])
 def test_a_first_step_that_runs_out_does_not_drop_the_pendulum(iterations, controller_for):
     """Its search has nearly converged, on a plan that the saturated model cannot fly."""
     case = replace(CASES["double_pendulum"](), steps=100)

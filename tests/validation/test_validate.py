@@ -50,7 +50,7 @@ def missed(report):
 def wrap_function(path, name, parameters, body):
     """Rename a C function, and put in its place one that may call it as `inner`."""
     text, count = re.subn(rf"^void {name}\(", "static void inner(", path.read_text(), flags=re.MULTILINE)
-    assert count == 1
+    assert count  # one for each size of vector
     path.write_text(f"{text}\nvoid {name}({parameters}) {{ {body} }}\n")
 
 
@@ -108,9 +108,9 @@ def test_damaged_sources_are_caught_by_measurement(out):
         "inner(blob, n, points, p); for (int i = 0; i < n; i++) if (points[2 * i] > 3.8f) p[3 * i] += 0.5f;"
     )
     wrap_function(out / "src/planar_map.c", "planar_map_lookup", parameters, body)
-    parameters = "controller_t *c, int k, int at_reference"
-    body = "inner(c, k, at_reference); c->stage[k].gap[0] += REAL(0.05);"
-    wrap_function(out / "src/planar_linearise.c", "planar_linearise", parameters, body)
+    parameters = "controller_t *c, int at_reference"
+    body = "inner(c, at_reference); for (int k = 0; k < N; k++) c->stage[k].gap[0] += REAL(0.05);"
+    wrap_function(out / "src/planar_linearise.c", "planar_linearise_all", parameters, body)
     reseal(out)
     report = validate(out, options=QUICK)
     assert missed(report) >= {"gp", "gp_slope", "compiled_map", "converged", "ipopt_cost", "problem"}
