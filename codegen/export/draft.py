@@ -130,7 +130,7 @@ def _context(
         "lag_states": problem.lag_states,
         "lag_decay": user.equations.lag_moments(user.dt)[0],
         "largest_states": largest.tolist(),
-        **solver_context(model, structure, precision),
+        **solver_context(model, structure, backend, precision),
         **learning_context(model, structure, precision, kernels.unrolled),
         "tables": None if reference is None else {"length": len(reference.x)},
         "delay": {"whole": whole, "fraction": fraction},

@@ -26,13 +26,13 @@ _JUMPS = {
 }
 
 
-def solver_context(model: Model, structure: Structure, precision: str) -> dict[str, Any]:
+def solver_context(model: Model, structure: Structure, backend: str, precision: str) -> dict[str, Any]:
     """`model` holds the expanded problem."""
     problem = model.problem
     own_price = [False] * problem.nu + [*(problem.rows.penalty > 0)] + [False] * len(structure.limited)
     return {
         "linear": _is_linear(structure),
-        "fixed_problem": not (problem.rates or problem.varying),
+        "reuses_qp": backend == "c" and not (problem.rates or problem.varying),
         "priced": [not (own or hard) for own, hard in zip(own_price, structure.hard, strict=True)],
         "of_state": [j in structure.state_rows for j in range(len(structure.constraints))],
         "residual_gains": [

@@ -57,7 +57,7 @@ int main(void) {
         rig_linearise_all(&c, 1);
         for (stage_t *s = c.stage; s < c.stage + N; s++) give(s->gap, NX), give_jacobian(s->jacobian);
         memset(c.work, 0xff, sizeof c.work);
-        for (int k = N - 1; k >= 0; k--) rig_linearise(&c, k, 0);
+        for (int k = N - 1; k >= 0; k--) rig_linearise(&c, k);
         for (stage_t *s = c.stage; s < c.stage + N; s++) give(s->gap, NX), give_jacobian(s->jacobian);
 
         memset(c.work, 0xff, sizeof c.work);

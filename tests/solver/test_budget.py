@@ -82,23 +82,23 @@ def test_the_worst_step_follows_from_the_costs():
         Work(costs, least - 1, "cortex-m4")
 
 
+def solved_and_on_a_budget(case, controller, iterations):
+    solved = fly(case, generated(controller))
+    controller.configure(max_iterations=iterations)
+    return solved, fly(case, generated(controller))
+
+
 @pytest.mark.parametrize("iterations", [15, 16, 17])
 def test_a_first_step_that_runs_out_does_not_drop_the_pendulum(iterations, controller_for):
     """Its search has nearly converged, on a plan that the saturated model cannot fly."""
     case = replace(CASES["double_pendulum"](), steps=100)
-    controller = controller_for(case.problem)
-    solved = fly(case, generated(controller))
-    controller.configure(max_iterations=iterations)
-    run = fly(case, generated(controller))
+    solved, run = solved_and_on_a_budget(case, controller_for(case.problem), iterations)
     assert run.unsolved and run.cost < 1.05 * solved.cost
 
 
 @pytest.mark.parametrize("iterations", [20, 42, 50, 100])
 def test_a_race_car_gets_away_on_a_budget(iterations, controller_for):
     case = replace(CASES["racecar"](), steps=60)
-    controller = controller_for(case.problem)
-    solved = fly(case, generated(controller))
-    controller.configure(max_iterations=iterations)
-    run = fly(case, generated(controller))
+    solved, run = solved_and_on_a_budget(case, controller_for(case.problem), iterations)
     assert run.unsolved and run.breach.max() < 1e-3
     assert run.x[-1, 0] > solved.x[-1, 0] - 0.05
